@@ -1,0 +1,152 @@
+"""What users wrote against a release, and what they stored with it, keeps working."""
+
+import json
+import pickle
+import shutil
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+
+import rayopt
+from tests.released import cases
+from tests.support import distance
+
+RELEASE = Path(__file__).parent / "0.1.0"
+EXPECTED = json.loads((RELEASE / "expected.json").read_text())
+INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+pytestmark = pytest.mark.filterwarnings("ignore::rayopt.RayoptWarning")
+
+
+@pytest.fixture(autouse=True)
+def a_copy_of_the_release(tmp_path, monkeypatch):
+    shutil.copytree(RELEASE, tmp_path, dirs_exist_ok=True)
+    for job in tmp_path.rglob("job.json"):
+        job.write_text(job.read_text().replace(cases.HERE, tmp_path.as_posix()))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(rayopt.Result, "report", lambda *_: None)
+
+
+def keys(content, prefix=""):
+    if not isinstance(content, dict):
+        return set()
+    return {
+        path
+        for key, value in content.items()
+        for path in (prefix + key, *keys(value, f"{prefix}{key}."))
+    }
+
+
+def same_predictions(now, before, tol):
+    if any(isinstance(value, str) for value in before):
+        return now == before
+    as_floats = np.array([now, before], dtype=float)
+    return np.allclose(*as_floats, rtol=0, atol=tol, equal_nan=True)
+
+
+def coefficients(fit):
+    return pd.json_normalize({key: fit[key] for key in ("coef", "intercept")}).to_numpy()[0]
+
+
+def test_every_name_takes_the_arguments_that_it_took():
+    now = cases.public_names()
+    for name, before in INTERFACE["names"].items():
+        assert name in now
+        positional = [p for p in before if p[1].startswith("POSITIONAL")]
+        assert now[name][: len(positional)] == positional, name
+        assert all(parameter in now[name] for parameter in before), name
+    assert [f.name for f in fields(rayopt.Result)][: len(INTERFACE["result"])] == INTERFACE[
+        "result"
+    ]
+
+
+def test_every_command_takes_the_flags_that_it_took():
+    now = cases.flags()
+    for command, flags in INTERFACE["flags"].items():
+        assert set(flags) <= set(now[command])
+
+
+@pytest.mark.parametrize("name", cases.FITS)
+def test_a_fit_has_the_same_keys_and_the_same_answer(name, cli):
+    # A level spelt "none" was a gap to this release, which is a wrong result and no promise.
+    same_gaps = ["--missing-value", "none"] * (name != "libsvm")
+    words = [*cases.FITS[name].split(), *same_gaps, "--agents", 2, "--cluster", "inline", "--json"]
+    now, before = cli(*words).json, EXPECTED[name]
+    assert keys(before) <= keys(now)
+    assert now["objective"] == pytest.approx(before["objective"], rel=before["tol"])
+
+
+def test_a_flow_and_a_network_have_the_same_keys_and_the_same_answer(cli):
+    flow = {"method": "adaptive", "trigger": "local", "until": 1}
+    result = rayopt.solve(cases.agents(), "ring", **flow, cluster="inline")
+    assert keys(EXPECTED["flow"]) <= keys(result.as_dict())
+    assert distance(result.x, EXPECTED["flow"]["x"]) <= 1e-9
+    assert keys(EXPECTED["network"]) <= keys(cli("network", "ring", "--json").json)
+
+
+@pytest.mark.parametrize("name", [*cases.FITS, "flow"])
+def test_a_run_folder_loads_whole(name):
+    loaded = json.loads(json.dumps(rayopt.load(name).as_dict(), default=np.ndarray.tolist))
+    assert {key: loaded[key] for key in EXPECTED[name]} == EXPECTED[name]
+
+
+@pytest.mark.parametrize("name", ["lstsq", "flow"])
+def test_a_run_folder_gets_its_report(name, cli):
+    assert cli("report", name).status == 0
+    assert "Objective" in Path(name, "report.html").read_text()
+
+
+@pytest.mark.parametrize("name", cases.FITS)
+def test_a_model_predicts_as_it_did(name, cli):
+    now = cli("predict", name, cases.FITS[name].split()[1], "--json").json
+    before = EXPECTED[f"{name} predictions"]
+    assert keys(before) <= keys(now)
+    assert same_predictions(now["predictions"], before["predictions"], 1e-11)
+
+
+@pytest.mark.parametrize("name", cases.UNFINISHED_SOLVES)
+def test_a_checkpoint_of_solve_goes_on_to_the_right_answer(name, no_figures):
+    options = cases.UNFINISHED_SOLVES[name] | {"max_rounds": 20_000, "cluster": "inline"}
+    result = rayopt.solve(cases.agents(), **options, out=f"unfinished/{name}", resume=True)
+    assert result.status in ("converged", "reached_time")
+    assert any("Resumed from the checkpoint" in note for note in result.notes)
+    # The release's own lossy run ends on a wrong point.
+    right = EXPECTED[f"unfinished/{'consensus' if name == 'lossy' else name}"]
+    assert distance(result.x, right) <= 2e-8
+
+
+@pytest.mark.parametrize("name", cases.UNFINISHED_FITS)
+def test_a_checkpoint_of_a_fit_goes_on_to_the_right_answer(name, cli, no_figures):
+    now = cli("resume", f"unfinished/{name}", "--max-rounds", 5000, "--json").json
+    before = EXPECTED[f"unfinished/{name}"]
+    assert now["status"] == "converged"
+    assert any("Resumed from the checkpoint" in note for note in now["notes"])
+    assert now["objective"] == pytest.approx(before["objective"], rel=before["tol"])
+    if name == "lstsq-ring":
+        assert distance(coefficients(now), coefficients(before)) <= 2e-8
+
+
+def test_a_half_done_sweep_runs_only_the_other_half():
+    kept = {path: path.read_bytes() for path in Path("sweep/trials").iterdir()}
+    sweep = rayopt.bench(cases.SWEEP, out="sweep", cluster="inline")
+    assert (len(kept), len(sweep.table), sweep.table.reached.all()) == (2, 4, True)
+    assert all(path.read_bytes() == content for path, content in kept.items())
+    for before, now in zip(EXPECTED["sweep"], (sweep.table, sweep.summary), strict=True):
+        assert set(before) <= set(now)
+
+
+def test_pickled_estimators_predict_and_fit_again():
+    rows = pd.read_csv("table.csv")
+    X, targets = rows[["a", "b"]], (rows.y, rows.y, rows.label, rows.grade)
+    models = pickle.loads(Path("estimators.pickle").read_bytes())
+    for model, y, before in zip(models, targets, EXPECTED["estimators"], strict=True):
+        assert same_predictions(model.predict(X).tolist(), before, 1e-12)
+        assert model.result_.converged and len(model.result_.history)
+        assert same_predictions(clone(model).fit(X, y).predict(X).tolist(), before, 1e-6)
