@@ -1,6 +1,7 @@
 """Distributed convex optimization on Ray.
 
-Names load on first use, so that an actor imports only what it needs.
+Names load on first use, so that an actor imports only what it needs. Type checkers read them
+from __init__.pyi.
 """
 
 import sys
@@ -8,13 +9,14 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = (
     "baselines",
     "constraints",
     "costs",
     "flows",
+    "losses",
     "networks",
     "privacy",
     "theory",
@@ -23,7 +25,7 @@ _MODULES = (
 _HOMES = {
     "solve": "solve",
     "dispatch": "dispatching",
-    "Unit": "problems.dispatch",
+    "Unit": "models.dispatch",
     "Result": "result",
     "load": "storage.folder",
     "LinkFaults": "dynamics.faults",
@@ -31,7 +33,10 @@ _HOMES = {
     "LinearSVC": "estimators.svm",
     "share": "estimators.shared",
     "run": "experiments.run",
-    "predict": "experiments.predict",
+    "predict": "fitting.predict",
+    "fit": "fitting.run",
+    "Model": "models.model",
+    "load_model": "models.model",
     "resume": "experiments.run",
     "bench": "experiments.sweep",
     "shutdown": "runtime.session",

@@ -1,10 +1,10 @@
 """Array types, and the checks and small operations that every layer uses."""
 
+import sys
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from rayopt.errors import InputError
 
@@ -12,11 +12,19 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a dense array or a SciPy sparse array
 
 EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # stands in for zero in a denominator
+HUGE = 1e150  # past this a square overflows
 # Up to this many unknowns a d×d matrix is cheap to hold and to factorise.
 DENSE_LIMIT = 1500
 # A curvature this far below the greatest cannot be told from none: in a matrix, and in products
 # taken through the rows, which keep twice the digits.
 FLAT, FLAT_IN_ROWS = 1e-13, 1e-25
+
+
+def is_sparse(matrix: object) -> bool:
+    """Without importing SciPy, which takes longer than many a fit."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(matrix)
 
 
 def as_array(name: str, values: object, ndim: int, *, finite: bool = True) -> Array:
@@ -47,8 +55,10 @@ def as_array(name: str, values: object, ndim: int, *, finite: bool = True) -> Ar
 
 def as_matrix(name: str, values: object) -> Matrix:
     """A finite float matrix: CSR if `values` is sparse, else dense."""
-    if not sparse.issparse(values):
+    if not is_sparse(values):
         return as_array(name, values, 2)
+    from scipy import sparse
+
     matrix = sparse.csr_array(values, dtype=float)
     if not np.isfinite(matrix.data).all():
         raise InputError(f"{name} holds NaN or infinite values. Correct or remove them.")
@@ -59,7 +69,7 @@ def as_matrix(name: str, values: object) -> Matrix:
 
 
 def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix.toarray() if is_sparse(matrix) else matrix
 
 
 def gram(matrix: Matrix, weights: Array | None = None) -> Array:
@@ -74,8 +84,8 @@ def column_squares(matrix: Matrix, weights: Array | None = None) -> Array:
     """The diagonal of `gram`, without a copy of a dense matrix."""
     if weights is None:
         weights = np.ones(matrix.shape[0])
-    if sparse.issparse(matrix):
-        squares = sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+    if is_sparse(matrix):
+        squares = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
         return squares.T @ weights
     return np.einsum("ij,ij,i->j", matrix, matrix, weights)
 

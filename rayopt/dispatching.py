@@ -9,7 +9,7 @@ import numpy as np
 from rayopt.arrays import Array, as_array
 from rayopt.costs import Cost
 from rayopt.errors import InputError
-from rayopt.problems.dispatch import DualCost, Unit, require_capacity, three_layers
+from rayopt.models.dispatch import DualCost, Unit, require_capacity, three_layers
 from rayopt.result import Result
 from rayopt.solve import solve
 

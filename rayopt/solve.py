@@ -1,29 +1,30 @@
 """`rayopt.solve`: check that the costs, the network and the method fit, then run."""
 
 import os
-import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from rayopt.constraints import Constraint
+from rayopt.constraints.region import Region
 from rayopt.costs import Cost, Expression
-from rayopt.costs.constraints import Constraint
-from rayopt.costs.region import Region
 from rayopt.dynamics.faults import LinkFaults
 from rayopt.dynamics.triggers import Trigger
 from rayopt.errors import ConvergenceWarning, InputError, RayoptWarning
 from rayopt.flows import AdaptiveSVM, Flow
 from rayopt.methods.baselines import Baseline
 from rayopt.methods.catalog import Newton
-from rayopt.methods.choice import Options, Traits, choose, per_agent, resolve
+from rayopt.methods.choice import Traits, choose, per_agent, resolve
+from rayopt.methods.options import SolverOptions
+from rayopt.models.given import AgentCost, GivenCosts
 from rayopt.networks import Network, as_network
 from rayopt.networks.families import require_agents
-from rayopt.problems.given import GivenCosts, Holding
 from rayopt.result import Result
-from rayopt.runtime.execute import Job, Placement, execute
+from rayopt.runtime.checkpoint import settings_of
+from rayopt.runtime.execute import Program, execute
+from rayopt.runtime.options import ClusterOptions
 from rayopt.storage.folder import RunFolder
 
 
@@ -62,14 +63,14 @@ def solve(
 
     With a `network` and nothing else, the self-tuning consensus runs; with no network, newton. A
     named `flow` runs exactly its equations. `status == "converged"` means that every agent is
-    within an estimated `tol` of the optimum, relatively; any other end but `until` also warns.
+    within `tol` of the optimum, relatively; any other end but `until` also warns.
     docs/python.md describes every argument.
     """
     if flow is not None and method != "auto":
         raise InputError("Give either flow or method, not both.")
-    if resume and out is None:
-        raise InputError("resume needs out, the folder that holds the checkpoint.")
-    options = Options(
+    if isinstance(reference, float):  # a bare number is a point here, not an optimal value
+        reference = [reference]
+    options = SolverOptions(
         method=method if flow is None else flow,
         integrator=integrator,
         step=step,
@@ -85,16 +86,12 @@ def solve(
         optimal_value=optimal_value,
         standardize=standardize,
         record_messages=record_messages,
-        reference=None
-        if reference is None
-        else [reference]
-        if isinstance(reference, float)
-        else reference,
+        reference=reference,
     )
-    placement = Placement(cluster, actors, pins, timeout)
-    job = job_for_costs(costs, network, options, constraints, x0)
-    folder = None if out is None else RunFolder(out, resume=resume, overwrite=overwrite)
-    result = execute(job, placement, folder)
+    where = ClusterOptions(cluster, actors, pins, timeout)
+    program = program_for_costs(costs, network, options, constraints, x0)
+    folder = run_folder(out, resume, overwrite)
+    result = execute(program, where, folder)
     if folder is not None:
         folder.save(result)
         result.report(folder.path)
@@ -122,15 +119,17 @@ def network_for(graph: Any, agents: int, seed: int) -> Network | None:
     return network
 
 
-def settings_of(options: Options, network: Network | None) -> str:
-    """What a checkpoint depends on. A run may be resumed with another limit on its rounds."""
-    method = resolve(options.method, network is not None)
-    shown = replace(options, method=method, max_rounds=None), network and network.period
-    return re.sub(r" at 0x[0-9a-f]+", "", repr(shown))  # a function's address differs each time
+def run_folder(
+    out: str | os.PathLike[str] | None, resume: bool, overwrite: bool
+) -> RunFolder | None:
+    if resume and out is None:
+        raise InputError("resume needs out, the folder that holds the checkpoint.")
+    return None if out is None else RunFolder(out, resume=resume, overwrite=overwrite)
 
 
 def _checked(costs: Sequence[Cost]) -> list[Cost]:
-    if isinstance(costs, Cost) or not (costs := list(costs)):
+    costs = [] if isinstance(costs, Cost) else list(costs)
+    if not costs:
         raise InputError("Give a list with one cost for each agent.")
     for i, cost in enumerate(costs):
         if not isinstance(cost, Cost):
@@ -158,9 +157,13 @@ def _regions(constraints: Any, count: int, size: int) -> Sequence[Region | None]
     return regions if any(region.count for region in regions) else [None] * count
 
 
-def job_for_costs(
-    costs: Sequence[Cost], graph: Any, options: Options, constraints: Any = None, x0: Any = None
-) -> Job:
+def program_for_costs(
+    costs: Sequence[Cost],
+    graph: Any,
+    options: SolverOptions,
+    constraints: Any = None,
+    x0: Any = None,
+) -> Program:
     costs = _checked(costs)
     count, size = len(costs), costs[0].size
     network, regions = network_for(graph, count, options.seed), _regions(constraints, count, size)
@@ -171,6 +174,6 @@ def job_for_costs(
     starts: Any = [None] * count if x0 is None else per_agent("x0", x0, count, size)
     smooth, factors = all(cost.smooth for cost in costs), all(map(Newton.can_factor, costs))
     plan = choose(options, network, Traits(size, smooth, regions[0] is not None, factors))
-    sources = [Holding(*parts) for parts in zip(costs, regions, starts, strict=True)]
+    sources = [AgentCost(*parts) for parts in zip(costs, regions, starts, strict=True)]
     names = [f"agent {label}" for label in (network.labels if network else range(count))]
-    return Job(GivenCosts(), plan, sources, names, settings_of(options, network))
+    return Program(GivenCosts(), plan, sources, names, settings_of(options, network))

@@ -1,13 +1,13 @@
 """The commands, and those of them that work on workloads and folders."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from rayopt import __version__
 from rayopt.cli import options as o
-from rayopt.cli.fit import lstsq, svm
+from rayopt.cli.fit import fit_command
 from rayopt.cli.network import network
 from rayopt.cli.output import (
     complain,
@@ -19,6 +19,13 @@ from rayopt.cli.output import (
     say,
 )
 from rayopt.cli.predict import predict
+from rayopt.losses import kinds
+from rayopt.methods.options import SolverOptions
+from rayopt.options import options_of
+from rayopt.runtime.options import ClusterOptions
+
+_RUN = [*o.chosen(SolverOptions, "tol", "max_rounds", "seed"), *options_of(ClusterOptions)]
+_RESUME = [*o.chosen(SolverOptions, "max_rounds"), *o.chosen(ClusterOptions, "cluster", "timeout")]
 
 app = typer.Typer(
     help=(
@@ -49,51 +56,37 @@ def _root(
     pass
 
 
+@o.with_flags(_RUN)
 def run(
+    given: dict[str, Any],
     workload: Annotated[Path, typer.Argument(metavar="WORKLOAD.toml")],
-    tol: o.Tol = None,
-    max_rounds: o.MaxRounds = None,
-    seed: o.Seed = None,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
-    cluster: o.Cluster = None,
-    actors: o.Actors = None,
-    timeout: o.Timeout = None,
 ) -> None:
-    """Run a workload file. Options given here replace the file's."""
+    """Run a workload file. SolverOptions given here replace the file's."""
     with run_progress(out) as progress:
         from rayopt.experiments.run import run_file
         from rayopt.storage.folder import RunFolder
 
-        changes = {"run.tol": tol, "run.max_rounds": max_rounds, "seed": seed}
-        where = {"cluster.address": cluster, "cluster.actors": actors, "cluster.timeout": timeout}
         folder = None if out is None else RunFolder(out, overwrite=overwrite)
-        result = run_file(workload, changes | where, folder, progress)
+        result = run_file(workload, o.by_key(_RUN, given), folder, progress)
     finish_run(result, json, out)
 
 
-def resume(
-    folder: o.Folder,
-    max_rounds: o.MaxRounds = None,
-    json: o.Json = False,
-    cluster: o.Cluster = None,
-    timeout: o.Timeout = None,
-) -> None:
+@o.with_flags(_RESUME)
+def resume(given: dict[str, Any], folder: o.Folder, json: o.Json = False) -> None:
     """Continue an interrupted run from its checkpoint."""
     with run_progress(folder) as progress:
         from rayopt.experiments.run import resume_folder
 
-        changes = {
-            "run.max_rounds": max_rounds,
-            "cluster.address": cluster,
-            "cluster.timeout": timeout,
-        }
-        result = resume_folder(folder, changes, progress)
+        result = resume_folder(folder, o.by_key(_RESUME, given), progress)
     finish_run(result, json, folder)
 
 
+@o.with_flags(o.chosen(ClusterOptions, "cluster", "actors"))
 def bench(
+    given: dict[str, Any],
     sweep: Annotated[Path, typer.Argument(metavar="SWEEP.toml")],
     out: Annotated[
         Path | None,
@@ -106,8 +99,6 @@ def bench(
     ] = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
-    cluster: o.Cluster = None,
-    actors: o.Actors = None,
 ) -> None:
     """Run a sweep: a grid of settings times seeds. Run it again to continue an interrupted one."""
     out = out or Path("runs") / sweep.stem
@@ -123,8 +114,7 @@ def bench(
             sweep,
             out=out,
             overwrite=overwrite,
-            cluster=cluster,
-            actors=actors,
+            **given,
             progress=lambda done, total: show(f"Trial {done:,} of {total:,}"),
         )
     for text in faults(result):
@@ -158,5 +148,5 @@ def report(folder: o.Folder) -> None:
     )
 
 
-for command in (lstsq, svm, predict, run, bench, resume, report, network):
+for command in (*map(fit_command, kinds().values()), predict, run, bench, resume, report, network):
     app.command()(command)

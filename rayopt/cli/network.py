@@ -8,6 +8,11 @@ import typer
 from rayopt.cli import options as o
 from rayopt.cli.output import print_facts, print_json, say
 from rayopt.errors import InputError, listing
+from rayopt.fitting.options import NetworkOptions
+from rayopt.methods.options import SolverOptions
+
+_MOST_PAIRS = 12
+_REAL = 1e-12  # an imaginary part under this is rounding
 
 Graph = Annotated[
     str,
@@ -43,7 +48,7 @@ def _network(graph: str, agents: int | None, directed: bool, seed: int) -> Any:
 def _text(report: dict[str, Any]) -> list[tuple[str, str]]:
     def eigenvalue(value: Any) -> str:
         real, imaginary = value if isinstance(value, list) else (value, 0.0)
-        return f"{real:.4g}" + f"{imaginary:+.4g}i" * (abs(imaginary) > 1e-12)
+        return f"{real:.4g}{imaginary:+.4g}i" if abs(imaginary) > _REAL else f"{real:.4g}"
 
     rows = [
         ("Agents", f"{report['agents']:,}, with {report['edges']:,} edges"),
@@ -73,24 +78,25 @@ def _text(report: dict[str, Any]) -> list[tuple[str, str]]:
     ]
     rows += [
         ("Privacy", text)
-        for text in pairs[:12] or ["no agent hears another and all of that one's neighbours"]
+        for text in pairs[:_MOST_PAIRS]
+        or ["no agent hears another and all of that one's neighbours"]
     ]
-    return rows + [("Privacy", f"and {len(pairs) - 12:,} more pairs; --json lists all")] * (
-        len(pairs) > 12
-    )
+    if len(pairs) > _MOST_PAIRS:
+        rows.append(("Privacy", f"and {len(pairs) - _MOST_PAIRS:,} more pairs; --json lists all"))
+    return rows
 
 
+@o.with_flags([*o.chosen(NetworkOptions, "directed"), *o.chosen(SolverOptions, "seed")])
 def network(
+    given: dict[str, Any],
     graph: Graph,
     agents: Agents = None,
-    directed: o.Directed = False,
-    seed: o.Seed = None,
     json: o.Json = False,
 ) -> None:
     """Describe a graph: connectivity, balance, spectrum, the flows that fit, a privacy audit."""
-    from rayopt.experiments.survey import describe
+    from rayopt.theory.description import describe
 
-    report = describe(_network(graph, agents, directed, seed or 0))
+    report = describe(_network(graph, agents, bool(given["directed"]), given["seed"] or 0))
     if json:
         print_json(report)
     else:

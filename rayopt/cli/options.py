@@ -1,17 +1,15 @@
-"""The options that several commands share."""
+"""Flags, from the options' declarations; and the few that only the commands have."""
 
+import inspect
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any
 
 import typer
 
+from rayopt.options import Names, Option, options_of
 
-def _option(panel: str, name: str, help: str, metavar: str = "") -> Any:
-    return typer.Option(name, help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
-
-
-Text: TypeAlias = str | None
-Texts: TypeAlias = list[str] | None
+Command = Callable[..., None]
 Data = Annotated[
     list[str],
     typer.Argument(
@@ -24,151 +22,65 @@ Data = Annotated[
 ]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder written with --out.")]
 
-Target = Annotated[Text, _option("Columns", "--target", "The column to predict.", "COL")]
-Features = Annotated[Texts, _option("Columns", "--features", "Use only these columns.", "A,B")]
-Drop = Annotated[Texts, _option("Columns", "--drop", "Leave these columns out.", "A,B")]
-Weight = Annotated[Text, _option("Columns", "--weight", "The column of row weights.", "COL")]
-Categorical = Annotated[
-    Texts,
-    _option(
-        "Columns", "--categorical", "Read these as categories, even if they are numbers.", "A,B"
-    ),
-]
-Missing = Annotated[
-    Text,
-    _option(
-        "Columns", "--missing", "What to do with rows that have gaps (default: drop).", "drop|error"
-    ),
-]
 
-Ridge = Annotated[float | None, _option("Model", "--ridge", "Add ½·R·‖w‖² to the objective.", "R")]
-Bounds = Annotated[
-    Text,
-    _option(
-        "Model",
-        "--bounds",
-        "Keep every coefficient within these; leave a side empty to open it.",
-        "LO,HI",
-    ),
-]
-Price = Annotated[float | None, _option("Model", "-C", "The price of the loss (default: 1).", "C")]
-Loss = Annotated[Text, _option("Model", "--loss", "hinge (default) or squared-hinge.", "LOSS")]
-ClassWeight = Annotated[
-    Text, _option("Model", "--class-weight", "balanced, or LABEL=WEIGHT,LABEL=WEIGHT.", "WEIGHTS")
-]
-NoIntercept = Annotated[bool, _option("Model", "--no-intercept", "Fit no intercept.")]
-Test = Annotated[
-    Texts, _option("Model", "--test", "Score the model on this held-out data.", "FILE")
-]
+def flag(panel: str, name: str, help: str, metavar: str = "") -> Any:
+    return typer.Option(name, help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
 
-Agents = Annotated[
-    int | None,
-    _option(
-        "Solving",
-        "--agents",
-        "How many agents (default: one per file, the graph's size, or one per CPU).",
-        "N",
-    ),
-]
-PartitionBy = Annotated[
-    Text, _option("Solving", "--partition-by", "One agent for each value of this column.", "COL")
-]
-Graph = Annotated[
-    Text,
-    _option(
-        "Solving",
-        "--graph",
-        "ring, path, star, complete, grid, random, … or an edge-list file.",
-        "GRAPH",
-    ),
-]
-Directed = Annotated[
-    bool,
-    _option("Solving", "--directed", "Each edge goes one way, from its first agent to its second."),
-]
-Method = Annotated[
-    Text,
-    _option(
-        "Solving",
-        "--method",
-        "auto (consensus with a graph, else newton), either of those, a flow or a baseline.",
-        "NAME",
-    ),
-]
-Trigger = Annotated[
-    Text,
-    _option(
-        "Solving", "--trigger", "Send only when needed: local, centralized or periodic.", "NAME"
-    ),
-]
-Tol = Annotated[
-    float | None, _option("Solving", "--tol", "The relative accuracy at which to stop.", "T")
-]
-MaxRounds = Annotated[
-    int | None, _option("Solving", "--max-rounds", "Give up after this many rounds.", "R")
-]
-Seed = Annotated[
-    int | None, _option("Solving", "--seed", "For everything random (default: 0).", "S")
-]
-
-Cluster = Annotated[
-    Text,
-    _option(
-        "Cluster",
-        "--cluster",
-        "inline, or a Ray address (default: RAY_ADDRESS, else a local Ray).",
-        "ADDRESS",
-    ),
-]
-Actors = Annotated[int | None, _option("Cluster", "--actors", "How many actors to use.", "K")]
-Timeout = Annotated[
-    float | None,
-    _option(
-        "Cluster",
-        "--timeout",
-        "Seconds after which a silent actor counts as hung (default: 1800).",
-        "S",
-    ),
-]
-
-Delimiter = Annotated[
-    Text, _option("File format (detected)", "--delimiter", "One character, tab or space.", "CHAR")
-]
-Decimal = Annotated[
-    Text, _option("File format (detected)", "--decimal", "The decimal mark: . or ,", "MARK")
-]
-Encoding = Annotated[
-    Text, _option("File format (detected)", "--encoding", "Such as cp1252.", "NAME")
-]
-Header = Annotated[
-    bool | None,
-    _option(
-        "File format (detected)", "--header/--no-header", "Whether the first row names the columns."
-    ),
-]
-DateOrder = Annotated[
-    Text, _option("File format (detected)", "--date-order", "How to read 01/02/2024.", "dmy|mdy")
-]
-Sheet = Annotated[
-    Text, _option("File format (detected)", "--sheet", "The workbook's sheet.", "NAME")
-]
-MissingValue = Annotated[
-    Texts,
-    _option(
-        "File format (detected)",
-        "--missing-value",
-        "Another spelling of a gap, such as -999.",
-        "TEXT",
-    ),
-]
 
 Out = Annotated[
     Path | None,
-    _option("Output", "--out", "Save the results, checkpoints and a report in this folder.", "DIR"),
+    flag("Output", "--out", "Save the results, checkpoints and a report in this folder.", "DIR"),
 ]
 Overwrite = Annotated[
-    bool, _option("Output", "--overwrite", "Write there even if other content is in the way.")
+    bool, flag("Output", "--overwrite", "Write there even if other content is in the way.")
 ]
-Json = Annotated[bool, _option("Output", "--json", "Print one JSON object, and nothing else.")]
+Json = Annotated[bool, flag("Output", "--json", "Print one JSON object, and nothing else.")]
 
-STYLE_KEYS = ("delimiter", "decimal", "encoding", "header", "date_order", "sheet")
+
+def chosen(group: Any, *names: str) -> list[Option]:
+    return [option for option in options_of(group) if option.name in names]
+
+
+def _parameter(option: Option) -> inspect.Parameter:
+    kind: Any = option.type | None
+    default = None
+    if option.several or kind == Names | None:
+        kind = list[str] | None
+    elif option.parse:
+        kind = str | None
+    elif option.type is bool:
+        kind, default = bool, False
+    annotation = Annotated[kind, flag(option.panel, option.flag, option.help, option.metavar)]
+    return inspect.Parameter(
+        option.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
+    )
+
+
+def with_flags(options: Iterable[Option]) -> Callable[[Command], Command]:
+    """Typer reads a signature, so add these to it. The command gets their values as `given`."""
+    options = list(options)
+
+    def decorate(command: Command) -> Command:
+        def with_given(**arguments: Any) -> None:
+            given = {option.name: arguments.pop(option.name) for option in options}
+            for option in options:
+                if option.type is bool:
+                    given[option.name] = not option.default if given[option.name] else None
+            command(given=given, **arguments)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != "given"]
+        required = [p for p in own if p.default is p.empty]
+        rest = [p.replace(kind=p.KEYWORD_ONLY) for p in own if p not in required]
+        parameters = [*required, *map(_parameter, options), *rest]
+        vars(with_given)["__signature__"] = inspect.Signature(parameters)
+        with_given.__annotations__ = {p.name: p.annotation for p in parameters}
+        with_given.__name__ = command.__name__
+        with_given.__doc__ = command.__doc__
+        return with_given
+
+    return decorate
+
+
+def by_key(options: Iterable[Option], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The values under their workload keys, to replace a file's."""
+    return {option.key: given[option.name] for option in options}

@@ -17,8 +17,8 @@ from rich.table import Table as Grid
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from rayopt.report.facts import Table
     from rayopt.result import Result
+    from rayopt.summary import Table
 
 NOT_CONVERGED = 3
 
@@ -101,15 +101,15 @@ def run_progress(out: Path | None) -> Iterator[Callable[[Any], None]]:
         def update(progress: Any) -> None:
             text, row = phases.get(progress.phase, f"Round {progress.rounds:,}"), progress.latest
             if row and progress.phase == "solving":
-                error = row["optimality"] + row["disagreement"]
-                text += f"   objective {row['objective']:.8g}   error {error:.1e}"
+                error = row.optimality + row.disagreement
+                text += f"   objective {row.objective:.8g}   error {error:.1e}"
             show(f"{text}   {time.perf_counter() - began:.0f} s")
 
         yield update
 
 
 def finish_run(result: "Result", as_json: bool, out: Path | None) -> None:
-    from rayopt.report import facts
+    from rayopt import summary as facts
 
     for text in result.notes:
         complain("Note", text)

@@ -8,7 +8,10 @@ import typer
 
 from rayopt.cli import options as o
 from rayopt.cli.output import complain, live_line, print_json
+from rayopt.data.options import ReadOptions
 from rayopt.errors import InputError
+from rayopt.options import filled, options_of
+from rayopt.runtime.options import ClusterOptions
 
 _HEADER = b"row,prediction"
 Out = Annotated[
@@ -31,7 +34,10 @@ def _write(predictor: Any, file: IO[bytes]) -> None:
         if number == 0:  # not sooner, so that a refused file leaves nothing on stdout
             file.write(_HEADER + (b"\n" if classes is None else b",score\n"))
         rows, gaps = np.arange(done + 1, done + len(part.values) + 1), np.isnan(part.values)
-        columns = [pa.array(rows), pa.array(part.scores, mask=gaps)]
+        columns = [
+            pa.array(rows),
+            pa.array(part.values if classes is None else part.scores[:, 0], mask=gaps),
+        ]
         if classes is not None:
             labels = pa.array([spreadsheet_safe(c) if isinstance(c, str) else c for c in classes])
             columns.insert(
@@ -57,7 +63,9 @@ def _require_replaceable(out: Path) -> None:
                 )
 
 
+@o.with_flags([*o.chosen(ClusterOptions, "cluster", "actors"), *options_of(ReadOptions)])
 def predict(
+    given: dict[str, Any],
     folder: o.Folder,
     data: Annotated[
         list[str], typer.Argument(metavar="DATA...", help="Files, folders, globs or URLs.")
@@ -65,28 +73,18 @@ def predict(
     out: Out = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
-    cluster: o.Cluster = None,
-    actors: o.Actors = None,
-    delimiter: o.Delimiter = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    header: o.Header = None,
-    date_order: o.DateOrder = None,
-    sheet: o.Sheet = None,
-    missing_value: o.MissingValue = None,
 ) -> None:
     """Predict with a saved model: a CSV row for each input row, and scores if it has a target."""
-    from rayopt.data.options import Style
-    from rayopt.experiments.predict import Predictor, load_model
-    from rayopt.report.facts import counted, scores
-    from rayopt.runtime.execute import Placement
+    from rayopt.fitting.predict import predictor_for, status_warnings
+    from rayopt.models.model import load_model
+    from rayopt.models.prediction import labelled
     from rayopt.storage.files import replacing
+    from rayopt.summary import counted, scores
 
-    model, warnings = load_model(folder)
-    style = Style(
-        delimiter, decimal, encoding, header, date_order, sheet, tuple(missing_value or ())
-    )
-    predictor, extra = Predictor(model, data, style, Placement(cluster, actors)), {}
+    model = load_model(folder)
+    options, where = filled(ReadOptions, given), filled(ClusterOptions, given)
+    predictor = predictor_for(model.stored, data, options, where)
+    extra = {}
     if out is None and not json:
         _write(predictor, sys.stdout.buffer)
         sys.stdout.buffer.flush()
@@ -95,7 +93,7 @@ def predict(
             show("Predicting")
             if out is None:
                 extra["predictions"] = [
-                    v for part in predictor for v in predictor.labelled(part).tolist()
+                    v for part in predictor for v in labelled(model.stored, part.values).tolist()
                 ]
             else:
                 if not overwrite:
@@ -103,7 +101,8 @@ def predict(
                 with replacing(out) as file:
                     _write(predictor, file)
     outcome = predictor.outcome
-    for text in (warnings := warnings + outcome.warnings):
+    warnings = status_warnings(model) + outcome.warnings
+    for text in warnings:
         complain("Warning", text)
     if json:
         print_json({"rows": outcome.rows} | outcome.scores | {"warnings": warnings} | extra)

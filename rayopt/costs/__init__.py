@@ -3,8 +3,8 @@
 from rayopt.costs.base import Cost, Sum
 from rayopt.costs.expression import Expression
 from rayopt.costs.function import Function
-from rayopt.costs.margin import Hinge, Logistic
-from rayopt.costs.quadratic import LeastSquares, Quadratic
+from rayopt.costs.linear import Hinge, LeastSquares, Logistic
+from rayopt.costs.quadratic import Quadratic
 
 __all__ = [
     "Cost",

@@ -7,12 +7,17 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from rayopt.arrays import DENSE_LIMIT, EPS, Array
-from rayopt.costs.coordinates import Coordinates, Moments
-from rayopt.costs.local import proximal_point
+from rayopt.costs.proximal import proximal_point
 from rayopt.errors import InputError
+from rayopt.linalg.moments import Moments
+from rayopt.linalg.scaling import Coordinates
 
 # The step of a central difference at which truncation and rounding errors balance.
 _NUDGE = EPS ** (1 / 3)
+# Sides that differ by this share mean that the cost curves on a finer scale than the step, which
+# then shrinks by the same factor, a few times at most.
+_LOPSIDED, _MOST_SHRINKS = 1e-2, 4
+_LANCZOS_TOL = 1e-3  # the greatest curvature only sets a step
 
 
 class Cost(ABC):
@@ -30,18 +35,23 @@ class Cost(ABC):
     @abstractmethod
     def gradient(self, x: Array) -> Array: ...
 
+    def gradient_magnitude(self, x: Array) -> Array:
+        """The size of the terms that cancel in `gradient`. Its rounding error is ε times this."""
+        return np.abs(self.gradient(x)) + np.abs(self.hessian_diagonal(x) * x)
+
     def hessian_product(self, x: Array, v: Array) -> Array:
         if not v.any():
             return np.zeros(self.size)
-        h, here = _NUDGE / np.abs(v / np.maximum(np.abs(x), 1)).max(), self.gradient(x)
-        for _ in range(4):
-            ahead, behind = self.gradient(x + h * v) - here, here - self.gradient(x - h * v)
+        h = _NUDGE / np.abs(v / np.maximum(np.abs(x), 1)).max()
+        here = self.gradient(x)
+        rounding = 100 * EPS * np.abs(here).max()
+        for _ in range(_MOST_SHRINKS):
+            ahead = self.gradient(x + h * v) - here
+            behind = here - self.gradient(x - h * v)
             product = (ahead + behind) / (2 * h)
-            # Sides that disagree mean that the cost bends on a finer scale than the nudge.
-            noise = 1e-2 * np.abs(ahead + behind).max() + 100 * EPS * np.abs(here).max()
-            if np.abs(ahead - behind).max() <= noise:
+            if np.abs(ahead - behind).max() <= _LOPSIDED * np.abs(ahead + behind).max() + rounding:
                 break
-            h *= 1e-2
+            h *= _LOPSIDED
         return product
 
     def hessian(self, x: Array) -> Array:
@@ -64,7 +74,7 @@ class Cost(ABC):
             return 0.0, 0.0
         shape = (self.size, self.size)
         operator = LinearOperator(shape, lambda v: self.hessian_product(x, v), dtype=float)
-        return 0.0, float(eigsh(operator, 1, v0=start, tol=1e-3)[0][0])
+        return 0.0, float(eigsh(operator, 1, v0=start, tol=_LANCZOS_TOL)[0][0])
 
     def prox(self, point: Array, step: float, start: Array | None = None) -> Array:
         """The x that minimises f(x) + ‖x − point‖²/(2·step); `start` is a guess at it."""
@@ -106,6 +116,9 @@ class Sum(Cost):
     def gradient(self, x: Array) -> Array:
         return np.add.reduce([term.gradient(x) for term in self.terms])
 
+    def gradient_magnitude(self, x: Array) -> Array:
+        return np.add.reduce([term.gradient_magnitude(x) for term in self.terms])
+
     def hessian_product(self, x: Array, v: Array) -> Array:
         return np.add.reduce([term.hessian_product(x, v) for term in self.terms])
 
@@ -137,15 +150,19 @@ class Substituted(Cost):
         return self.cost.value(self.coordinates.point(x))
 
     def gradient(self, x: Array) -> Array:
-        return self.coordinates.pull(self.cost.gradient(self.coordinates.point(x)))
+        return self.coordinates.adjoint(self.cost.gradient(self.coordinates.point(x)))
+
+    def gradient_magnitude(self, x: Array) -> Array:
+        T = self.coordinates
+        return T.adjoint_magnitude(self.cost.gradient_magnitude(T.point(x)))
 
     def hessian_product(self, x: Array, v: Array) -> Array:
         T = self.coordinates
-        return T.pull(self.cost.hessian_product(T.point(x), T.push(v)))
+        return T.adjoint(self.cost.hessian_product(T.point(x), T.forward(v)))
 
     def hessian(self, x: Array) -> Array:
         T = self.coordinates
-        return T.pull(T.pull(self.cost.hessian(T.point(x))).T)
+        return T.congruent(self.cost.hessian(T.point(x)))
 
     def hessian_diagonal(self, x: Array) -> Array:
         T = self.coordinates

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.arrays import Array
+from rayopt.arrays import FLAT, Array
 from rayopt.costs.base import Cost
 from rayopt.errors import InputError, require_count
 
@@ -29,6 +29,8 @@ class Function(Cost):
         require_count("size", size)
         self._value, self._gradient, self._hessian = value, gradient, hessian
         self.size = int(size)
+        if hessian is not None:
+            self.resolution = FLAT
 
     def _call(self, name: str, function: Callable[[Array], Any], x: Array, count: int) -> Array:
         # Copies both ways: the function may change its argument, or reuse its result's buffer.
@@ -47,3 +49,6 @@ class Function(Cost):
         if self._hessian is None:
             return super().hessian(x)
         return self._call("hessian", self._hessian, x, self.size**2).reshape(self.size, -1)
+
+    def hessian_product(self, x: Array, v: Array) -> Array:
+        return super().hessian_product(x, v) if self._hessian is None else self.hessian(x) @ v

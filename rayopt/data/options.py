@@ -4,6 +4,7 @@ import codecs
 from dataclasses import dataclass
 
 from rayopt.errors import InputError, suggestion
+from rayopt.options import Names, option
 
 _DELIMITERS = {
     "tab": "\t",
@@ -16,16 +17,23 @@ _DELIMITERS = {
 
 
 @dataclass(frozen=True)
-class Style:
+class ReadOptions:
     """How a file is written. What is left as None is detected."""
 
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header: bool | None = None
-    date_order: str | None = None
-    sheet: str | None = None
-    missing_values: tuple[str, ...] = ()  # beside the usual spellings
+    PANEL = "File format (detected)"
+    TABLE = "data"
+
+    delimiter: str | None = option(None, "One character, tab or space.", "CHAR")
+    decimal: str | None = option(None, "The decimal mark: . or ,", "MARK")
+    encoding: str | None = option(None, "Such as cp1252.", "NAME")
+    header: bool | None = option(
+        None, "Whether the first row names the columns.", flag="--header/--no-header"
+    )
+    date_order: str | None = option(None, "How to read 01/02/2024.", "dmy|mdy")
+    sheet: str | None = option(None, "The workbook's sheet.", "NAME")
+    missing_values: Names = option(
+        (), "Another spelling of a gap, such as -999.", "TEXT", flag="--missing-value"
+    )
 
     def __post_init__(self) -> None:
         if self.delimiter is not None:
@@ -48,18 +56,26 @@ class Style:
 
 
 @dataclass(frozen=True)
-class Roles:
-    target: str | None = None
-    features: tuple[str, ...] | None = None
-    drop: tuple[str, ...] = ()
-    weight: str | None = None
-    categorical: tuple[str, ...] = ()
-    partition_by: str | None = None
-    missing: str = "drop"
+class ColumnOptions:
+    PANEL = "Columns"
+    TABLE = "data"
+
+    target: str | None = option(None, "The column to predict.", "COL")
+    features: Names | None = option(None, "Use only these columns.", "A,B")
+    drop: Names = option((), "Leave these columns out.", "A,B")
+    weight: str | None = option(None, "The column of row weights.", "COL")
+    categorical: Names = option((), "Read these as categories, even if they are numbers.", "A,B")
+    partition_by: str | None = option(None, "One agent for each value of this column.", "COL")
+    missing: str = option(
+        "drop", "What to do with rows that have gaps (default: drop).", "drop|error"
+    )
     labels: bool = False  # whether the target names classes
 
     def __post_init__(self) -> None:
         _one_of("missing", self.missing, ("drop", "error"))
+        for name in ("target", "weight", "partition_by"):  # a frame's columns may be numbered
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, str(getattr(self, name)))
 
     @property
     def mentioned(self) -> list[str]:
@@ -69,4 +85,4 @@ class Roles:
 
 def _one_of(what: str, value: str | None, choices: tuple[str, ...]) -> None:
     if value is not None and value not in choices:
-        raise InputError(f'{what} cannot be "{value}". {suggestion(value, choices)}')
+        raise InputError(f'{what} cannot be "{value}". {suggestion(str(value), choices)}')

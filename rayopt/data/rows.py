@@ -1,7 +1,7 @@
 """What a reader hands to a problem, and a way to keep rows without ever holding them twice."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from rayopt.arrays import Array, Matrix
+from rayopt.data.columns.encoding import Encoding
+from rayopt.linalg.design import Rows
 from rayopt.rounds import Rounds, Team
 
 
@@ -28,9 +30,11 @@ class Contents(Generic[S]):
     rows: int
     target: str | None = None
     levels: list[str] | None = None  # the target's, if y holds codes for them
-    encoding: dict[str, Any] | None = None  # what a model must store to read new files
+    encoding: Encoding | None = None  # what a model must store to read new files
+    libsvm_base: int | None = None  # or, for libsvm files, their first index
     facts: dict[str, Any] = field(default_factory=dict)  # for the summary
     digests: list[str] = field(default_factory=list)
+    again: list[Callable[[], Iterable[Rows]]] = field(default_factory=list)  # each agent's rows
 
 
 class Reader(ABC):
@@ -39,16 +43,6 @@ class Reader(ABC):
         self, team: Team, sources: Sequence[Any], make_sink: Callable[[int, bool], S]
     ) -> Rounds[Contents[S]]:
         """Feed each agent's rows to a sink of its own, made from (columns, whether sparse)."""
-
-
-@dataclass(frozen=True)
-class Dataset:
-    """The driver's handle on data: a reader for every worker, and one source for each agent."""
-
-    reader: Reader
-    sources: Sequence[Any]
-    names: Sequence[str]
-    pins: Sequence[str | None] | None = None
 
 
 class _Growing:
@@ -97,13 +91,14 @@ class KeptRows:
         if weights is not None:
             self._weights.extend(weights)
 
-    def finished(self) -> tuple[Matrix, Array, Array | None]:
+    def finished(self) -> Rows:
         none = np.zeros(0)
         y, weights = self._y.array(none), self._weights.array(none) if len(self._weights) else None
         if not self.sparse:
-            return self._data.array(np.zeros((0, self.width))).astype(float, copy=False), y, weights
+            X = self._data.array(np.zeros((0, self.width)))
+            return Rows(X.astype(float, copy=False), y, weights)
         columns = self._columns.array(none.astype(np.int32))
         pointers = np.append(0, self._counts.array(none.astype(int)).cumsum())
         pointers = pointers.astype(columns.dtype if len(columns) < 2**31 else np.int64)
         parts = self._data.array(none), columns, pointers
-        return sparse.csr_array(parts, (len(y), self.width), dtype=float), y, weights
+        return Rows(sparse.csr_array(parts, (len(y), self.width), dtype=float), y, weights)

@@ -1,16 +1,17 @@
 """Messages at discrete times: what each agent last sent, and what each link last delivered."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from rayopt.arrays import Array, row_squares
 from rayopt.dynamics.faults import LinkFaults
 from rayopt.rounds import Links, Rounds, Team
+from rayopt.rounds.events import Sent
 
 # On a lossy link an agent repeats itself after this many silent ticks: its last word may be lost.
 _HEARTBEAT = 25
+_ON_TIME = 1 - 1e-9  # ticks are added up in floating point, and may fall just short of a delay
 
 
 @dataclass
@@ -28,7 +29,8 @@ class ChannelState:
     ceiling: Array | float = 0.0  # per agent: on the local trigger's threshold
     centre: Array | float = 0.0  # the centralized trigger's last mean of x
     ticks: int = 0
-    in_flight: list[Any] = field(default_factory=list)
+    # Each batch of messages under way: when it was sent, on which edges, and its rows.
+    in_flight: list[tuple[float, Array, Array]] = field(default_factory=list)
 
 
 class Channel:
@@ -81,6 +83,24 @@ class Channel:
             assumed = own[self.links.receivers] - self.differences()[:, : self.size]
             state.used = state.used + duration * assumed
 
+    def rescale_sums(self, factor: float, t: float) -> None:
+        """Multiply every integral up to time t by `factor`, as when the integral's gain changes.
+
+        Messages under way were written in the old units, and are converted too. A real receiver
+        could do that on arrival, since every agent knows of the change.
+        """
+        state, size = self.state, self.size
+        if not self.running_sums:
+            return
+        state.total = factor * state.total
+        state.used = factor * state.used
+        converted = []
+        for sent_at, edges, rows in state.in_flight:
+            since = (t - sent_at) * rows[:, :size]
+            total = factor * (rows[:, -size:] + since) - since
+            converted.append((sent_at, edges, np.hstack([rows[:, :-size], total])))
+        state.in_flight = converted
+
     def _rewire(self, graph: int, width: int) -> None:
         state, edges = self.state, len(self.team.links[graph].edges)
         state.graph, state.known = graph, np.zeros(edges, bool)
@@ -99,14 +119,14 @@ class Channel:
         table, fresh = yield from team.exchange(rows, graph, self.vectors, who)
         assert fresh is not None
         if who.any():
-            team.note("sent", (t, team.ids[who], values[who] if self.record else None))
+            team.report(Sent(t, team.ids[who], values[who] if self.record else None))
         links = self.links
         edges = np.flatnonzero(fresh[links.senders])
         if self.faults.loss:
             edges = edges[self.faults.survives(self.seed, state.ticks, links.edges[edges])]
         rows = table[links.senders[edges]]
         rows = self.faults.disturb(rows, self.seed, state.ticks, links.edges[edges])
-        state.in_flight = [*state.in_flight, [t, edges, rows]]
+        state.in_flight = [*state.in_flight, (t, edges, rows)]
         state.sent = np.where(who[:, None], values, state.sent)
         state.sent_at = np.where(who, t, state.sent_at)
         state.silence = np.where(who, 0, state.silence + 1)
@@ -116,7 +136,7 @@ class Channel:
     def _deliver(self, t: float) -> Array:
         state, links, size = self.state, self.links, self.size
         owed = np.zeros_like(state.used)
-        while state.in_flight and t - state.in_flight[0][0] >= self.faults.delay * (1 - 1e-9):
+        while state.in_flight and t - state.in_flight[0][0] >= self.faults.delay * _ON_TIME:
             sent_at, edges, rows = state.in_flight.pop(0)
             state.heard[edges], state.known[edges] = rows[:, : state.heard.shape[1]], True
             if self.running_sums:

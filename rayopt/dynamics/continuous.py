@@ -5,15 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rayopt.arrays import Array, row_squares
-from rayopt.costs.block import CostBlock
-from rayopt.dynamics.flowing import GENERAL_REMEDY, Flowing, FlowPlan, FlowState
+from rayopt.arrays import TINY, Array, row_squares
+from rayopt.block import CostBlock
+from rayopt.dynamics.flowing import Flowing, FlowPlan, FlowState
 from rayopt.dynamics.integrators import Step
+from rayopt.dynamics.scheme import GENERAL_REMEDY
 from rayopt.dynamics.stability import gradient_gain
 from rayopt.flows import Rates
 from rayopt.rounds import Rounds, Team
 
-_RECENTRE_EVERY = 128  # steps
+_RECENTRE_EVERY = 128  # steps; a floating state grows by too little in these to lose a digit
+# A local error under this share of x always passes: along a trajectory, and near the limit, where
+# the moves themselves are rounding.
+_TRAJECTORY_FLOOR, _LIMIT_FLOOR = 1e-11, 1e-14
+_SHORTEST_SHARE, _SHORTEST = 1e-14, 1e-100  # of the time, and in all: a step that t cannot show
+# Step control as in Hairer and Wanner, "Solving Ordinary Differential Equations II", IV.2: the error
+# aimed at and that rejected, over the bound; the limits on a change; the controller's two gains.
+_AIM, _REJECTED = 0.8, 2
+_MOST_SHRINKING, _MOST_GROWTH = 0.1, 3.0
+_CONTROL_GAIN = 0.3
+_LEAST_RATIO = 1e-4  # an error of zero says nothing about how long the step may be
 
 
 @dataclass
@@ -22,15 +33,13 @@ class ContinuousState(FlowState):
     last_ratio: float = 1.0
 
 
-class Continuous(Flowing):
+class Continuous(Flowing[ContinuousState]):
     """The user's step exactly, or else a stable one.
 
     Where the stiffness can change, or the trajectory is wanted, that step is controlled: the local
     error must stay a small part of the distance moved. Unlike a bound relative to the state, this
     holds a stiff mode down all the way to the optimum.
     """
-
-    state: ContinuousState
 
     def __init__(self, plan: FlowPlan, team: Team, block: CostBlock, x: Array) -> None:
         super().__init__(plan, team, block)
@@ -63,8 +72,11 @@ class Continuous(Flowing):
         for name, total in totals.items():
             y = y | {name: y[name] - total.value / self.team.count}
         stale = system.value or self.graph_at(end) != system.graph
-        state.y, state.t, state.slopes = y, end, step.slopes
-        state.carry, state.steps = None if stale else step.carry, state.steps + 1
+        state.y = y
+        state.t = end
+        state.slopes = step.slopes
+        state.carry = None if stale else step.carry
+        state.steps += 1
 
     def _contribute(self, y: Rates, t: float) -> Rounds[Rates]:
         value, system = self.system.value, self.system
@@ -95,21 +107,24 @@ class Continuous(Flowing):
         *squares, drift, stretch = yield from self.team.max(rows)
         error, move, size = np.sqrt(squares)
         to_time = self.plan.until is not None
-        allowed = self.integrator.accuracy[not to_time]
-        floor = (1e-11 if to_time else 1e-14) * size + 1e-300
+        allowed = self.integrator.trajectory_tol if to_time else self.integrator.limit_tol
+        floor = (_TRAJECTORY_FLOOR if to_time else _LIMIT_FLOOR) * size + TINY
         ratio = float(np.max([error / (allowed * move + floor), drift / allowed]))
-        if h <= 1e-14 * state.t or h < 1e-100:
-            return True  # nothing shorter exists; the watch reports what this step leads to
+        if h <= _SHORTEST_SHARE * state.t or h < _SHORTEST:
+            return True  # nothing shorter exists; the monitor reports what this step leads to
         power = 1 / self.integrator.error_order
-        if not ratio <= 2:
-            state.h = h * (max(0.1, 0.8 * ratio**-power) if math.isfinite(ratio) else 0.1)
+        if not ratio <= _REJECTED:
+            shrinking = _AIM * ratio**-power if math.isfinite(ratio) else 0.0
+            state.h = h * max(shrinking, _MOST_SHRINKING)
             return False
-        ratio = max(ratio, 1e-4)
+        ratio = max(ratio, _LEAST_RATIO)
         # A proportional-integral controller, which does not rattle at the limit of stability.
-        factor = (0.8 / ratio) ** (0.3 * power) * (state.last_ratio / ratio) ** (0.3 * power)
-        state.last_ratio, state.stretch = ratio, max(float(stretch), 1.0)
+        gain = _CONTROL_GAIN * power
+        factor = (_AIM / ratio) ** gain * (state.last_ratio / ratio) ** gain
+        state.last_ratio = ratio
+        state.stretch = max(float(stretch), 1.0)
         limit = self.stable_step(*((self.least, self.most) if self._steady else (0.0, 0.0)))
-        state.h = min(max(h * min(factor, 3.0), state.h * (h < state.h)), limit)
+        state.h = min(max(h * min(factor, _MOST_GROWTH), state.h * (h < state.h)), limit)
         return True
 
     def value_estimates(self) -> Array | None:

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from rayopt.arrays import Array
-from rayopt.costs.block import CostBlock
+from rayopt.block import CostBlock
 from rayopt.dynamics.integrators import INTEGRATORS, Integrator
 from rayopt.dynamics.scheme import Estimates, Scheme
-from rayopt.dynamics.stability import Modes, curvature_samples
+from rayopt.dynamics.stability import Modes, curvature_samples, gradient_is_explicit
 from rayopt.dynamics.system import System
 from rayopt.flows import Flow, PenalizedGradient, Rates
 from rayopt.flows.optimal_value import OptimalValue
@@ -20,6 +20,10 @@ from rayopt.rounds import Rounds, Team
 
 # Costs this much stiffer than the network would need as many explicit steps for each implicit one.
 _STIFF = 100
+_AFFORDABLE_STEPS = 1e5  # explicit ones, which follow a trajectory better
+_ON_A_SWITCH = 1e-9  # of a period: times are added up in floating point, and fall just short
+_SLIVER = 1e-6  # of a step: what would be left before an edge is not worth a step of its own
+_CACHE_GRID = 1.1
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class FlowPlan:
     switch_period: float | None = None
     xi: Array | None = None
     initial: dict[str, Array] = field(default_factory=dict)
-    settle: float | None = None  # ε of the settling rule, if the optimal value is wanted
+    settling: float | None = None  # ε of the settling rule, if the optimal value is wanted
     record: bool = False
     disturbance: Callable[[float], Array] | None = None  # added to ẋ: one row for every agent
     mask: tuple[float, int] | None = None  # the size and the seed of a random start for v
@@ -54,22 +58,29 @@ class FlowState:
     slopes: Array | None = None
 
 
-class Flowing(Scheme):
-    state: FlowState
+State = TypeVar("State", bound=FlowState)
+
+
+class Flowing(Scheme[State]):
     integrator: Integrator
 
     def __init__(self, plan: FlowPlan, team: Team, block: CostBlock) -> None:
-        self.plan, self.team, self.block, self.flow = plan, team, block, plan.flow
+        self.plan = plan
+        self.team = team
+        self.block = block
+        self.flow = plan.flow
         xi = 1.0 if plan.xi is None else plan.xi[team.ids, None]
-        value = None if plan.settle is None else OptimalValue(plan.settle, team.ids)
+        value = None if plan.settling is None else OptimalValue(plan.settling, team.ids)
         self.system = System(plan.flow, team, block, xi, value, plan.record, plan.disturbance)
         self.inexact = plan.flow.inexact
+        self.can_be_implicit = not gradient_is_explicit(plan.flow)
         self.integrator = INTEGRATORS[plan.integrator or "rk4"]
         self._stable: dict[tuple[float, ...], float] = {}
 
     def start(self, x: Array) -> Rates:
         initial = {name: rows[self.team.ids] for name, rows in self.plan.initial.items()}
-        if self.plan.mask and (name := self.flow.conserved):
+        name = self.flow.conserved
+        if self.plan.mask and name:
             mask = cancelling_mask(self.team.count, x.shape[1], *self.plan.mask)
             initial[name] = initial.get(name, 0.0) + mask[self.team.ids]
         return self.system.start(x, initial)
@@ -83,12 +94,15 @@ class Flowing(Scheme):
         bound = [region.count for region in regions] if regions else 0 * curvature[:, 0]
         rows = np.column_stack([-curvature[:, 0], curvature[:, 1], curved, kinked, bound])
         least, self.most, any_curved, any_kinked, any_bound = yield from self.team.max(rows)
-        self.least, self.linear = -least, not (any_curved or any_bound)
+        self.least = -least
+        self.linear = not (any_curved or any_bound)
         modes = self.modes(self.least, self.most)
         stiff = modes.fastest > _STIFF * modes.fastest_coupling
-        # An explicit method follows a trajectory better, as long as its steps can be afforded.
-        affordable = self.plan.until is not None and self.plan.until * modes.fastest < 1e5
-        implicit = any_kinked or (stiff and not affordable and self.plan.step is None)
+        affordable = (
+            self.plan.until is not None and self.plan.until * modes.fastest < _AFFORDABLE_STEPS
+        )
+        pays = stiff and not affordable and self.plan.step is None
+        implicit = any_kinked or (pays and self.can_be_implicit)
         self.integrator = INTEGRATORS[self.plan.integrator or ("implicit" if implicit else "rk4")]
 
     def modes(self, least: float, most: float, stretch: float = 1.0) -> Modes:
@@ -111,17 +125,19 @@ class Flowing(Scheme):
 
     def graph_at(self, t: float) -> int:
         period = self.plan.switch_period
-        return 0 if period is None else math.floor(t / period + 1e-9) % len(self.plan.spectra)
+        return (
+            0 if period is None else math.floor(t / period + _ON_A_SWITCH) % len(self.plan.spectra)
+        )
 
     def next_time(self, h: float) -> float:
         """Where a step of h ends, cut short at a switch of graphs or at `until`."""
         t, period = self.state.t, self.plan.switch_period
         edge = math.inf if self.plan.until is None else self.plan.until
         if period is not None:
-            edge = min(edge, (math.floor(t / period + 1e-9) + 1) * period)
-            if self.plan.until is not None and edge > self.plan.until - 1e-9 * period:
+            edge = min(edge, (math.floor(t / period + _ON_A_SWITCH) + 1) * period)
+            if self.plan.until is not None and edge > self.plan.until - _ON_A_SWITCH * period:
                 edge = self.plan.until
-        return edge if t + h >= edge - 1e-6 * h else t + h
+        return edge if t + h >= edge - _SLIVER * h else t + h
 
     def estimates(self) -> Estimates:
         state, names = self.state, self.flow.multipliers
@@ -160,11 +176,5 @@ def cancelling_mask(agents: int, size: int, scale: float, seed: int) -> Array:
 
 
 def coarse(value: float) -> float:
-    """`value` rounded up to a power of 1.1, so that a slowly changing one can key a cache."""
-    return 1.1 ** math.ceil(math.log(value, 1.1)) if 0 < value < math.inf else 0.0
-
-
-GENERAL_REMEDY = (
-    "Check that the costs are convex, are defined wherever the agents may go, and have a sum with "
-    "a minimum (a logistic loss on separable data has none)."
-)
+    """`value` rounded up by a tenth at most, so that a slowly changing one can key a cache."""
+    return _CACHE_GRID ** math.ceil(math.log(value, _CACHE_GRID)) if 0 < value < math.inf else 0.0

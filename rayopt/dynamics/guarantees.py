@@ -11,6 +11,9 @@ from typing import Any
 from rayopt.errors import InputError, require_positive
 from rayopt.networks import Spectrum, as_network
 
+_DELTA = 0.5  # the paper's own choice
+_ABOVE_LEAST = 1.1  # where (6) needs more: a tenth above its least δ, so that φ is not zero
+
 
 def _constants(
     network: Any, alpha: float, beta: float, m: float, M: float, epsilon: float, delta: float
@@ -41,7 +44,7 @@ def _constants(
 
 
 def _delta(alpha: float, m: float, M: float, delta: float | None) -> float:
-    return max(0.5, 1.1 * alpha**2 * (2 * m - M**2)) if delta is None else delta
+    return max(_DELTA, _ABOVE_LEAST * alpha**2 * (2 * m - M**2)) if delta is None else delta
 
 
 def guaranteed_period(

@@ -30,8 +30,11 @@ def _change(factor: float, before: Rates, after: Rates) -> Rates:
 class Integrator(ABC):
     name: str
     error_order: int  # the power of h in the error estimate, relative to the step's own length
-    # That relative error's bound when the trajectory is wanted, and when only its end is.
-    accuracy: tuple[float, float]
+    # That relative error's bound: the loosest at which the trajectory is followed to the digits that
+    # a plot shows, and the loosest at which a stiff mode stays down when only the end is wanted.
+    trajectory_tol: float
+    limit_tol: float
+    margin: float  # the share of the limit of stability that it uses: agents' curvatures differ
 
     @abstractmethod
     def stable_step(self, modes: Modes) -> float:
@@ -44,10 +47,14 @@ class Integrator(ABC):
 
 
 class Euler(Integrator):
-    name, error_order, accuracy = "euler", 1, (2e-3, 0.05)
+    name = "euler"
+    error_order = 1
+    trajectory_tol = 2e-3
+    limit_tol = 0.05
+    margin = 0.5
 
     def stable_step(self, modes: Modes) -> float:
-        return 0.5 * modes.explicit_limit(1, 2.0)
+        return self.margin * modes.explicit_limit(order=1, reach=2.0)
 
     def step(
         self, system: System, t: float, y: Rates, h: float, carry: Rates | None, estimate: bool
@@ -61,10 +68,14 @@ class Euler(Integrator):
 
 
 class RK4(Integrator):
-    name, error_order, accuracy = "rk4", 3, (1e-5, 3e-3)
+    name = "rk4"
+    error_order = 3
+    trajectory_tol = 1e-5
+    limit_tol = 3e-3
+    margin = 0.7
 
     def stable_step(self, modes: Modes) -> float:
-        return 0.7 * modes.explicit_limit(4, 2.7)
+        return self.margin * modes.explicit_limit(order=4, reach=2.7)
 
     def step(
         self, system: System, t: float, y: Rates, h: float, carry: Rates | None, estimate: bool
@@ -83,26 +94,37 @@ class RK4(Integrator):
 
 
 class Implicit(Integrator):
-    """An agent's own gradient at the new point, then the other states from the new x.
+    """An agent's own gradient at the new point, then the other states from the new x and g.
 
     For the PI flow: x⁺ = prox_{hα·f}(x − h(βLx + v)), v⁺ = v + hαβLx⁺.
     """
 
-    name, error_order, accuracy = "implicit", 1, (0.02, 0.3)
+    name = "implicit"
+    error_order = 1
+    trajectory_tol = 0.02
+    limit_tol = 0.3
+    margin = 0.5
 
     def stable_step(self, modes: Modes) -> float:
-        return 0.5 * modes.implicit_limit()
+        return self.margin * modes.implicit_limit()
 
     def step(
         self, system: System, t: float, y: Rates, h: float, carry: Rates | None, estimate: bool
     ) -> Rounds[Step]:
         before = carry or (yield from system.hear(t, y, system.sends))
         drift = system.local(t, y, before, 0.0)
-        point, size = y["x"] + h * drift["x"], h * gradient_gain(system.flow, t + h)
-        x = system.block.prox(point, np.full(len(point), size), y["x"]) if size > 0 else point
+        point = y["x"] + h * drift["x"]
+        size = h * gradient_gain(system.flow, t + h)
+        x, slopes = point, None
+        if size > 0:
+            x = system.block.prox(point, np.full(len(point), size), y["x"])
+            slopes = (point - x) / size
+        gradient: Array | float = 0.0
+        if system.gradient_drives_others:
+            gradient = system.block.gradient(x) if slopes is None else slopes
         new = y | {"x": x}
         heard = before | (yield from system.hear(t + h, new, ("x",)))
-        rates = system.local(t + h, new, heard, 0.0)
+        rates = system.local(t + h, new, heard, gradient)
         del rates["x"]
         if system.flow.adapts:
             rates["weights"] = system.weight_rate(heard["x"], (heard["x"] - before["x"]) / h)
@@ -111,9 +133,13 @@ class Implicit(Integrator):
         error = {}
         if estimate:
             error = _change(h / 2, drift, system.local(t + h, new, heard, 0.0))
+            if system.gradient_drives_others:
+                start = system.local(t, y, before, system.block.gradient(y["x"]))
+                end = system.local(t + h, new, heard, gradient)
+                error = _change(h / 2, start, end) | {"x": error["x"]}
             if system.flow.adapts:
                 error["weights"] = h * rates["weights"]
-        return Step(new, heard, error, (point - x) / size if size > 0 else None)
+        return Step(new, heard, error, slopes)
 
 
 INTEGRATORS: dict[str, Integrator] = {each.name: each for each in (Euler(), RK4(), Implicit())}

@@ -7,18 +7,33 @@ from typing import Any
 import numpy as np
 
 from rayopt.arrays import Array
-from rayopt.costs.block import CostBlock
+from rayopt.block import CostBlock
 from rayopt.dynamics.channel import Channel, ChannelState
-from rayopt.dynamics.faults import LinkFaults
-from rayopt.dynamics.flowing import GENERAL_REMEDY, Flowing, FlowPlan, FlowState, coarse
+from rayopt.dynamics.flowing import Flowing, FlowPlan, FlowState, coarse
 from rayopt.dynamics.guarantees import guaranteed_period, guaranteed_threshold
-from rayopt.dynamics.integrators import INTEGRATORS
+from rayopt.dynamics.integrators import INTEGRATORS, Integrator
+from rayopt.dynamics.messaging import Messaging
+from rayopt.dynamics.scheme import GENERAL_REMEDY
 from rayopt.dynamics.stability import Modes, curvature_samples, response
-from rayopt.dynamics.triggers import Periodic, Setting, Trigger
+from rayopt.dynamics.triggers import Periodic, Setting
 from rayopt.flows import ProportionalIntegral
 from rayopt.rounds import Rounds, Team
 
 _MOST_SUBSTEPS = 200  # in one tick; a stiffer tick takes a few implicit steps instead
+_MOST_SUBSTEPS_IF_SUSPECT = 20  # a run that is about to diverge need not be followed closely
+_IMPLICIT_SUBSTEPS = 2
+# Substeps to one stable step: where curvature may rise within the tick, and along a trajectory,
+# which also gets a least number in each tick.
+_SUBSTEPS_IF_CURVED, _SUBSTEPS_FOR_TRAJECTORY, _LEAST_FOR_TRAJECTORY = 4, 20, 4
+_SLIVER = 1e-6  # of a substep, which rounding must not turn into one more
+# An agent this much flatter than the stiffest is carried by its neighbours, and sets no rate.
+_FLAT_AGENT = 1e-3
+_SHORT_DELAY = 0.1  # of a tick: dividing so short a delay would multiply the rounds
+_WEIGHT_GROWTH = 0.2  # by which adaptive weights may grow within one tick
+# The curvature is measured at each of the first ticks, then while it changes by this share, and
+# otherwise now and then.
+_FIRST_TICKS, _SHIFTING, _MEASURE_EVERY = 8, 0.05, 16
+_NEAR_SAFE = 1.01  # a period that was only rounded from the safe one is not to blame
 
 
 @dataclass(kw_only=True)
@@ -33,10 +48,8 @@ class SampledState(FlowState):
     changed_at: Array | None = None
 
 
-class Sampled(Flowing):
+class Sampled(Flowing[SampledState]):
     """One step is one tick: a round in which those who must send do, then integration alone."""
-
-    state: SampledState
 
     def __init__(
         self,
@@ -44,24 +57,24 @@ class Sampled(Flowing):
         team: Team,
         block: CostBlock,
         x: Array,
-        trigger: Trigger,
-        faults: LinkFaults,
-        seed: int,
+        messaging: Messaging,
     ) -> None:
         super().__init__(plan, team, block)
-        self.trigger, self.faults, y = trigger, faults, self.start(x)
+        self.trigger = messaging.trigger
+        self.faults = messaging.faults
+        y = self.start(x)
         self.channel = Channel(
             team,
             self.system.columns(y, self.flow.sends),
             block.size,
-            faults,
-            seed,
+            self.faults,
+            messaging.seed,
             vectors=len(self.flow.sends),
             running_sums=self.flow.conserved is not None,
             record=plan.record,
         )
         self.state = SampledState(y, channel=self.channel.state)
-        self.check_every = 1 if isinstance(trigger, Periodic) else 10
+        self.check_every = messaging.check_every
         self._periods: dict[float, float] = {}
         self._substeps: dict[float, float] = {}
 
@@ -72,7 +85,7 @@ class Sampled(Flowing):
         if isinstance(flow, ProportionalIntegral) and plain and self.least > 0:
             terms = spectra[0], flow.alpha, flow.beta, self.least, self.most
             guarantee = guaranteed_threshold(*terms), guaranteed_period(*terms)
-        typical = self.modes(self.most, self.most) if self.least < 1e-3 * self.most else None
+        typical = self.modes(self.most, self.most) if self.least < _FLAT_AGENT * self.most else None
         rate = (typical or self.modes(self.least, self.most)).slowest
         self.trigger = self.trigger.tuned(Setting(rate, guarantee))
         self.state.most = self.most
@@ -101,16 +114,19 @@ class Sampled(Flowing):
         default, delay = trigger.share * self.stable_period(state.stretch), self.faults.delay
         if not self.flow.adapts:
             # Messages arrive on a tick, so ticks that divide the delay make it exact.
-            default = delay / math.ceil(delay / default) if delay > default / 10 else default
+            default = (
+                delay / math.ceil(delay / default) if delay > _SHORT_DELAY * default else default
+            )
             return trigger.tick(default, self.plan.step)
         # The weights' rates are held too, so the stiffness at the tick's end is known now.
-        gaps = (self.system.held or {})["x"]
-        rate = self.system.weight_rate(gaps, gaps)
+        differences = (self.system.held or {})["x"]
+        rate = self.system.weight_rate(differences, differences)
         rows = np.column_stack([self.stretch_rows(state.y["weights"]), self.stretch_rows(rate)])
         now, growth = yield from self.team.max(rows)
         state.stretch = max(float(now), 1.0) if math.isfinite(now) else state.stretch
-        default = trigger.share * self.stable_period(1.2 * state.stretch)
-        default = min(default, 0.2 * state.stretch / growth) if 0 < growth < math.inf else default
+        default = trigger.share * self.stable_period((1 + _WEIGHT_GROWTH) * state.stretch)
+        if 0 < growth < math.inf:
+            default = min(default, _WEIGHT_GROWTH * state.stretch / growth)
         return trigger.tick(default, self.plan.step)
 
     def _communicate(self) -> Rounds[None]:
@@ -120,7 +136,8 @@ class Sampled(Flowing):
         if state.steps:
             who = yield from self.trigger.senders(channel, values, state.t, self.edge_weights())
         excess = yield from channel.send(values, who, state.t, system.graph)
-        if channel.running_sums and (name := self.flow.conserved):
+        name = self.flow.conserved
+        if channel.running_sums and name:
             state.y = state.y | {name: state.y[name] - self._repair * system.xi * excess}
         system.held = system.apart(channel.differences(), state.y, system.sends)
         if self.flow.adapts:
@@ -147,31 +164,38 @@ class Sampled(Flowing):
     def step(self) -> Rounds[None]:
         state = self.state
         watch = not self.linear and self.plan.step is None and self.integrator.name != "implicit"
-        due = watch and (state.shifting or state.steps % 16 == 0)
+        due = watch and (state.shifting or state.steps % _MEASURE_EVERY == 0)
         most = self.team.later_max(self._stiffness()) if due else None
         yield from self._communicate()
         if most is not None and math.isfinite(most.value):
-            state.shifting = state.steps < 8 or abs(most.value - state.most) > 0.05 * state.most
+            changed = abs(most.value - state.most) > _SHIFTING * state.most
+            state.shifting = state.steps < _FIRST_TICKS or changed
             state.most = float(most.value)
         state.tick = yield from self._tick()
         end = self.next_time(state.tick)
         span = end - state.t
-        # A quarter of the stable step leaves room for the curvature to rise within the tick.
-        longest = self.plan.step or self._stable_substep() / (1 if self.linear else 4)
-        if self.plan.step is None and self.plan.until is not None:
-            longest = min(longest, self._stable_substep() / 20, span / 4)
-        count = math.ceil(span / longest - 1e-6) or 1
-        integrator = self.integrator
-        free = self.plan.integrator is None or self.suspect
-        if not self.plan.step and free and count > _MOST_SUBSTEPS / (10 if self.suspect else 1):
-            integrator, count = INTEGRATORS["implicit"], 2
-        y, slopes, h = state.y, state.slopes, span / count
+        integrator, count = self._substeps_for(span)
+        h = span / count
         for k in range(count):
-            y, _, _, slopes = yield from integrator.step(
-                self.system, state.t + k * h, y, h, None, False
-            )
+            step = yield from integrator.step(self.system, state.t + k * h, state.y, h, None, False)
+            state.y = step.y
+            state.slopes = step.slopes
         self.channel.hold(span)
-        state.y, state.t, state.h, state.slopes, state.steps = y, end, h, slopes, state.steps + 1
+        state.t = end
+        state.h = h
+        state.steps += 1
+
+    def _substeps_for(self, span: float) -> tuple[Integrator, int]:
+        plan = self.plan
+        longest = plan.step or self._stable_substep() / (1 if self.linear else _SUBSTEPS_IF_CURVED)
+        if plan.step is None and plan.until is not None:
+            fine = self._stable_substep() / _SUBSTEPS_FOR_TRAJECTORY
+            longest = min(longest, fine, span / _LEAST_FOR_TRAJECTORY)
+        count = math.ceil(span / longest - _SLIVER) or 1
+        free = not plan.step and self.can_be_implicit and (plan.integrator is None or self.suspect)
+        if free and count > (_MOST_SUBSTEPS_IF_SUSPECT if self.suspect else _MOST_SUBSTEPS):
+            return INTEGRATORS["implicit"], _IMPLICIT_SUBSTEPS
+        return self.integrator, count
 
     def _stiffness(self) -> Array:
         """Each agent's greatest curvature, with the constraints' share."""
@@ -190,7 +214,7 @@ class Sampled(Flowing):
     def remedy(self) -> str:
         safe, trigger = Periodic.share * self.stable_period(self.state.stretch), self.trigger
         held = max(self.state.tick, getattr(trigger, "tau", 0) or getattr(trigger, "gap", 0) or 0)
-        if held > 1.01 * safe:
+        if held > _NEAR_SAFE * safe:
             return (
                 f"Values are held for {held:g} between messages, which is too long for these "
                 f"gains and this graph. A period of {safe:.2g} would work; left out, one is chosen."

@@ -1,11 +1,19 @@
 """What every iterative method looks like to the loop that watches it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from rayopt.arrays import Array
 from rayopt.rounds import Rounds
+from rayopt.rounds.state import restore
+
+State = TypeVar("State")
+GENERAL_REMEDY = (
+    "Check that the costs are convex, are defined wherever the agents may go, and have a sum with "
+    "a minimum (a logistic loss on separable data has none)."
+)
 
 
 @dataclass
@@ -18,10 +26,10 @@ class Estimates:
     slopes: Array | None = None  # a subgradient of each cost at x, where the step provides one
 
 
-class Scheme(ABC):
+class Scheme(ABC, Generic[State]):
     """`state` is a dataclass of plain arrays that, after `setup`, decides every later step."""
 
-    state: Any
+    state: State
     check_every = 1  # the fewest steps between two checks, each of which costs vector sums
     inexact: str | None = None  # why it does not end on the optimum, if it does not
 
@@ -37,6 +45,14 @@ class Scheme(ABC):
     @abstractmethod
     def remedy(self) -> str:
         """What to try after divergence."""
+
+    def adopt(self, old: Mapping[str, Any]) -> Rounds[None]:
+        """After `setup`: go on from a state in the checkpoint format 1."""
+        yield from ()
+        restore(self.state, dict(old))
+
+    def costs_changed(self) -> None:
+        """Forget whatever was learnt about the costs."""
 
     @property
     def suspect(self) -> bool:

@@ -8,15 +8,26 @@ a safety factor.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
 
-from rayopt.arrays import Array
+from rayopt.arrays import TINY, Array
 from rayopt.flows import Flow, Instant
 
 _PROBE = 2.0**-20  # small, so that a nonlinear flow shows its slope
+_PROBED_TIMES = (0.0, 1.0, 10.0)  # a gain may be zero at the start
+_SAMPLES, _FLATTEST_SAMPLE = 4, 1e-3  # curvatures tried; flatter ones act as the least does
+_ZERO_POLE = 1e-13  # of the fastest: a conserved quantity's, but for rounding
+_UNDAMPED = 1e-9  # a pole's real part over its size, within which it neither grows nor decays
+_UNIT_CIRCLE = 1 + 1e-10
+_FIRST_STEP = 1e-7  # times the fastest pole's period: stable for any damped mode
+_REFINEMENTS = 7  # halvings of the last doubling, which find a limit to half a percent
+# RK4 damps a mode λ by about (h|λ|)⁵/100 for each unit of h|λ|. That may take a tenth of its growth.
+_FAITHFUL, _FAITHFUL_POWER = 10, 0.2
+# A step or a period longer than this many of the coupling's own periods gains nothing.
+_LONGEST_STEP, _LONGEST_PERIOD = 2, 4
+_UNCOUPLED = 1e-3  # of the fastest pole: stands in for the coupling's where a lone agent has none
 
 
 def response(flow: Flow, t: float, state: str = "", gradient: bool = False, L: str = "") -> Array:
@@ -40,10 +51,43 @@ def gradient_gain(flow: Flow, t: float) -> float:
     return float(-response(flow, t, gradient=True)[0])
 
 
+def _gradient_effects(flow: Flow, t: float) -> tuple[Array, dict[str, Array]]:
+    """Gradients of many sizes, and what they add to each rate at states that have no pattern."""
+    random = np.random.default_rng(0)
+    gradient = random.standard_normal((4, 1)) * np.array([[1e-3], [1.0], [1.0], [1e3]])
+    names = ("x", *flow.auxiliary, *flow.multipliers)
+    states = {name: random.uniform(0.5, 2, gradient.shape) for name in names}
+    L = {name: random.standard_normal(gradient.shape) for name in flow.sends}
+    xi = random.uniform(0.1, 1, gradient.shape)
+    with_it = flow.field(Instant(t, states, gradient, L, xi))
+    without = flow.field(Instant(t, states, 0 * gradient, L, xi))
+    return gradient, {name: with_it[name] - without[name] for name in with_it}
+
+
+def gradient_is_explicit(flow: Flow) -> bool:
+    """Whether ẋ holds the gradient in any form but −gain(t)·g, so that no proximal step fits."""
+    for t in _PROBED_TIMES:
+        gradient, effects = _gradient_effects(flow, t)
+        gain = gradient_gain(flow, t)
+        if gain < 0 or not np.allclose(effects["x"], -gain * gradient, rtol=_PROBE):
+            return True
+    return False
+
+
+def gradient_drives_others(flow: Flow) -> bool:
+    """Whether the gradient enters the rate of any state but x."""
+    return any(
+        np.any(effect)
+        for t in _PROBED_TIMES
+        for name, effect in _gradient_effects(flow, t)[1].items()
+        if name != "x"
+    )
+
+
 def curvature_samples(least: float, most: float) -> Array:
     if not most > 0:
         return np.zeros(1)
-    return np.unique([least, *np.geomspace(max(least, 1e-3 * most), most, 4)])
+    return np.unique([least, *np.geomspace(max(least, _FLATTEST_SAMPLE * most), most, _SAMPLES)])
 
 
 class Modes:
@@ -51,22 +95,22 @@ class Modes:
         names = ("x", *flow.auxiliary)
         self._free = np.column_stack([response(flow, t, state=name) for name in names])
         self._coupling = np.column_stack([response(flow, t, L=name) for name in names])
-        self._bent = np.zeros((len(curvatures), 1, *self._free.shape))
-        self._bent[:, 0, :, 0] = np.outer(curvatures, response(flow, t, gradient=True))
+        self._curved = np.zeros((len(curvatures), 1, *self._free.shape))
+        self._curved[:, 0, :, 0] = np.outer(curvatures, response(flow, t, gradient=True))
         self._lambdas = np.append(0, eigenvalues).astype(complex)[None, :, None, None]
         self._explicit = self._free + self._lambdas * self._coupling
-        self._poles = np.linalg.eigvals(self._explicit + self._bent)
+        self._poles = np.linalg.eigvals(self._explicit + self._curved)
         self.fastest = float(np.abs(self._poles).max())
         self.fastest_coupling = float(np.abs(np.linalg.eigvals(self._explicit)).max())
-        self._moving = np.abs(self._poles) > 1e-13 * self.fastest
+        self._moving = np.abs(self._poles) > _ZERO_POLE * self.fastest
         # No step can steady a mode that the flow itself does not damp.
-        decays = self._poles.real < -1e-9 * np.abs(self._poles)
-        self._damped: Any = (decays | ~self._moving).all(axis=-1)
+        decays = self._poles.real < -_UNDAMPED * np.abs(self._poles)
+        self._damped = np.asarray((decays | ~self._moving).all(axis=-1))
 
     @property
     def growth(self) -> float:
         """The rate at which the worst mode grows; not above rounding if the flow is stable."""
-        return float((self._poles.real - 1e-9 * np.abs(self._poles)).max())
+        return float((self._poles.real - _UNDAMPED * np.abs(self._poles)).max())
 
     @property
     def slowest(self) -> float:
@@ -78,12 +122,12 @@ class Modes:
         """The largest h up to `most` below which every damped mode stays bounded."""
 
         def stable(h: float) -> bool:
-            return bool((radius(h)[self._damped] <= 1 + 1e-10).all())
+            return bool((radius(h)[self._damped] <= _UNIT_CIRCLE).all())
 
-        h = min(1e-7 / max(self.fastest, 1e-300), most)
+        h = min(_FIRST_STEP / max(self.fastest, TINY), most)
         while h < most and stable(min(2 * h, most)):
             h = min(2 * h, most)
-        for halvings in range(1, 8):
+        for halvings in range(1, _REFINEMENTS + 1):
             larger = h * 2 ** (0.5**halvings)
             h = larger if larger <= most and stable(larger) else h
         return h
@@ -92,10 +136,12 @@ class Modes:
         """For a Runge-Kutta method with as many stages as its order, stable out to `reach`."""
         taylor = [1 / math.factorial(k) for k in range(order, -1, -1)]
         most = reach / (self.fastest or 1.0)
-        growing = self._poles[self._poles.real > 1e-9 * np.abs(self._poles)]
+        growing = self._poles[self._poles.real > _UNDAMPED * np.abs(self._poles)]
         if order > 1 and growing.size:
             # A long step would damp a mode that the flow lets grow, and so hide an instability.
-            faithful = (10 * growing.real / np.abs(growing)) ** 0.2 / np.abs(growing)
+            faithful = (_FAITHFUL * growing.real / np.abs(growing)) ** _FAITHFUL_POWER / np.abs(
+                growing
+            )
             most = min(most, float(faithful.min()))
         return self._limit(lambda h: np.abs(np.polyval(taylor, h * self._poles)).max(axis=-1), most)
 
@@ -103,19 +149,22 @@ class Modes:
         identity = np.eye(len(self._free))
 
         def radius(h: float) -> Array:
-            moved = identity + h * self._explicit + 0 * self._bent
-            first, rest = np.broadcast_to(identity + 0j, moved.shape).copy(), moved.copy()
-            first[..., 0, :] = moved[..., 0, :] / (1 - h * self._bent[..., 0, :1])
+            moved = identity + h * self._explicit + 0 * self._curved
+            first = np.broadcast_to(identity + 0j, moved.shape).copy()
+            rest = moved + h * self._curved
+            first[..., 0, :] = moved[..., 0, :] / (1 - h * self._curved[..., 0, :1])
             rest[..., 0, :] = identity[0]
             return np.abs(np.linalg.eigvals(rest @ first)).max(axis=-1)
 
-        return self._limit(radius, 2 / (self.fastest_coupling or 1e-3 * self.fastest or 1.0))
+        return self._limit(
+            radius, _LONGEST_STEP / (self.fastest_coupling or _UNCOUPLED * self.fastest or 1.0)
+        )
 
     def period_limit(self) -> float:
         """The longest time for which neighbours' values can be held."""
         size = len(self._free)
-        system = np.zeros((len(self._bent), 1, 2 * size, 2 * size))
-        system[..., :size, :size] = self._free + self._bent
+        system = np.zeros((len(self._curved), 1, 2 * size, 2 * size))
+        system[..., :size, :size] = self._free + self._curved
         system[..., :size, size:] = self._coupling
 
         def radius(period: float) -> Array:
@@ -123,4 +172,4 @@ class Modes:
             cycle = flow[..., :size] + self._lambdas * flow[..., size:]
             return np.abs(np.linalg.eigvals(cycle)).max(axis=-1)
 
-        return self._limit(radius, 4 / (self.fastest_coupling or self.fastest or 1.0))
+        return self._limit(radius, _LONGEST_PERIOD / (self.fastest_coupling or self.fastest or 1.0))

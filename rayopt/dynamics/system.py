@@ -5,10 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from rayopt.arrays import Array, row_squares
-from rayopt.costs.block import CostBlock
+from rayopt.block import CostBlock
+from rayopt.dynamics.stability import gradient_drives_others
 from rayopt.flows import Flow, Instant, Rates
 from rayopt.flows.optimal_value import OptimalValue
 from rayopt.rounds import Links, Rounds, Team
+from rayopt.rounds.events import Sent
 
 
 class System:
@@ -24,12 +26,18 @@ class System:
         record: bool = False,
         disturbance: Callable[[float], Array] | None = None,
     ) -> None:
-        self.flow, self.team, self.block, self.xi, self.value = flow, team, block, xi, value
+        self.flow = flow
+        self.team = team
+        self.block = block
+        self.xi = xi
+        self.value = value
         self.sends = flow.sends + (value.sends if value else ())
         self.graph = 0
         self.held: Rates | None = None  # stands in for every exchange between two messages
         self.held_closing: Array | None = None
-        self._record, self._disturbance = record, disturbance
+        self.gradient_drives_others = gradient_drives_others(flow)
+        self._record = record
+        self._disturbance = disturbance
 
     @property
     def links(self) -> Links:
@@ -48,9 +56,12 @@ class System:
 
     @staticmethod
     def apart(columns: Array, y: Rates, names: Sequence[str]) -> Rates:
-        parts, start = {}, 0
+        parts = {}
+        start = 0
         for name in names:
-            parts[name] = columns[:, start : (start := start + y[name].shape[1])]
+            stop = start + y[name].shape[1]
+            parts[name] = columns[:, start:stop]
+            start = stop
         return parts
 
     def hear(self, t: float, y: Rates, names: Sequence[str]) -> Rounds[Rates]:
@@ -58,28 +69,28 @@ class System:
             return {name: (self.held or {})[name] for name in names}
         rows = self.columns(y, names)
         if self._record and tuple(names) == self.sends[: len(names)]:
-            self.team.note("sent", (t, self.team.ids, rows))
+            self.team.report(Sent(t, self.team.ids, rows))
         table, _ = yield from self.team.exchange(rows, self.graph, len(names))
         return self.apart(self.links.differences(table), y, names)
 
     def local(self, t: float, y: Rates, heard: Rates, gradient: Array | float) -> Rates:
         """The rates of everything but the weights."""
         links, weights = self.links, y.get("weights")
-        L = {name: links.laplacian(gaps, weights) for name, gaps in heard.items()}
+        L = {name: links.laplacian(differences, weights) for name, differences in heard.items()}
         now = Instant(t, y, gradient, L, self.xi)
         if self.block.regions:
             now.h = self.block.constraint_values(y["x"])
-            now.force = self.block.constraint_force(y["x"], y[self.flow.multipliers[0]])
+            now.force = self.block.constraint_gradient(y["x"], y[self.flow.multipliers[0]])
         rates = self.flow.field(now)
         if self._disturbance is not None:
             pushes = np.broadcast_to(self._disturbance(t), (self.team.count, self.block.size))
             rates["x"] = rates["x"] + pushes[self.team.ids]
         return rates | self.value.field(L) if self.value else rates
 
-    def weight_rate(self, gaps: Array, closing: Array) -> Array:
+    def weight_rate(self, differences: Array, closing: Array) -> Array:
         if self.held_closing is not None:
             closing = self.held_closing
-        return self.flow.weight_rate(row_squares(gaps), row_squares(closing))
+        return self.flow.weight_rate(row_squares(differences), row_squares(closing))
 
     def rates(self, t: float, y: Rates) -> Rounds[Rates]:
         heard = yield from self.hear(t, y, self.sends)

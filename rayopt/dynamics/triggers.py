@@ -12,6 +12,12 @@ from rayopt.dynamics.channel import Channel, ChannelState
 from rayopt.errors import InputError, require_positive
 from rayopt.rounds import Rounds
 
+_ON_TIME = 1 - 1e-12  # ticks are added up in floating point, and may fall just short of a gap
+_FALLBACK_KAPPA = 0.01  # values may go stale by a tenth of the disagreement
+# `Local`'s average fades, and its ceiling sinks, at these multiples of the slowest mode's rate. The
+# squared disagreement falls at 2, so the average keeps up with it and the ceiling stays above it.
+_FADING, _SINKING = 4, 1.5
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -25,7 +31,7 @@ class Trigger(ABC):
     """A rule is asked at every tick. `share` of the longest stable period is the default tick."""
 
     name: ClassVar[str]
-    share: ClassVar[float] = 0.25
+    share: ClassVar[float] = 0.25  # fine enough that an event is seldom a whole period late
 
     def tuned(self, setting: Setting) -> "Trigger":
         return self
@@ -47,7 +53,7 @@ class Trigger(ABC):
 
 
 def _rested(channel: Channel, t: float, gap: float | None) -> Array:
-    return t - channel.state.sent_at >= (gap or 0.0) * (1 - 1e-12)
+    return t - channel.state.sent_at >= (gap or 0.0) * _ON_TIME
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,7 @@ class Periodic(Trigger):
     period: float | None = None
 
     name = "periodic"
-    share = 0.6
+    share = 0.6  # the limit is for equal curvatures, and unequal ones move it
 
     def __post_init__(self) -> None:
         self._check("period")
@@ -90,7 +96,7 @@ class Centralized(Trigger):
         self._check("kappa", "tau")
 
     def tuned(self, setting: Setting) -> Trigger:
-        kappa, tau = setting.guarantee or (0.01, None)
+        kappa, tau = setting.guarantee or (_FALLBACK_KAPPA, None)
         return Centralized(self.kappa or kappa, self.tau or tau)
 
     def tick(self, default: float, step: float | None) -> float:
@@ -107,8 +113,10 @@ class Centralized(Trigger):
         totals = [team.later_sum(rows) for rows in (drift, x)]
         squares = yield from team.sum(np.column_stack([row_squares(drift), row_squares(x)]))
         state.centre = state.centre + totals[1].value / team.count
-        stale, spread = squares - [dot(total.value, total.value) / team.count for total in totals]
-        return np.full(len(values), stale > (self.kappa or 0.0) * spread or spread <= 0)
+        stale, disagreement = squares - [
+            dot(total.value, total.value) / team.count for total in totals
+        ]
+        return np.full(len(values), stale > (self.kappa or 0.0) * disagreement or disagreement <= 0)
 
 
 @dataclass(frozen=True)
@@ -146,10 +154,11 @@ class Local(Trigger):
         if self.epsilon is not None:
             return self.sigma * disagreement + self.epsilon(t) ** 2
         rate, elapsed = self.rate or np.inf, t - state.decided_at
-        kept = np.exp(-4 * rate * elapsed)
-        state.memory, state.decided_at = kept * state.memory + (1 - kept) * disagreement, t
+        kept = np.exp(-_FADING * rate * elapsed)
+        state.memory = kept * state.memory + (1 - kept) * disagreement
+        state.decided_at = t
         threshold = self.sigma * disagreement + state.memory
-        state.ceiling = state.ceiling * np.exp(-1.5 * rate * elapsed)
+        state.ceiling = state.ceiling * np.exp(-_SINKING * rate * elapsed)
         if rate * (t - elapsed) < 1:  # the ceiling is set while the first transient lasts
             state.ceiling = np.maximum(state.ceiling, threshold)
         return np.minimum(threshold, state.ceiling)

@@ -1,7 +1,6 @@
-"""What the two estimators share: cutting the rows among agents, and running the fit."""
+"""What the estimators share: describing the fit, and running it."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -9,19 +8,19 @@ from sklearn.exceptions import ConvergenceWarning as SklearnConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from rayopt.arrays import Array, Matrix
-from rayopt.data.memory import ArrayReader, from_arrays, split_rows
+from rayopt.data.sources.arrays import ArrayReader, Arrays, Blocks
+from rayopt.data.sources.base import Source
 from rayopt.errors import ConvergenceWarning, InputError
 from rayopt.estimators.shared import SharedData, row_weights
-from rayopt.fitting import GRAPH_AGENTS, job_for_data, plan_for
-from rayopt.methods.choice import Options
-from rayopt.networks import as_network
-from rayopt.problems.regression import Regression
-from rayopt.problems.svm import Svm
-from rayopt.result import Result
-from rayopt.runtime.execute import Placement, execute
-from rayopt.solve import announce, network_for
-
-_ENTRIES_PER_AGENT = 100_000  # fewer are not worth another actor
+from rayopt.fitting.options import NetworkOptions
+from rayopt.fitting.run import Fit, run_fit
+from rayopt.linalg.design import Rows
+from rayopt.methods.options import SolverOptions
+from rayopt.models.options import ModelOptions
+from rayopt.models.stored import StoredModel
+from rayopt.options import filled
+from rayopt.runtime.options import ClusterOptions
+from rayopt.solve import announce
 
 
 class FitWarning(ConvergenceWarning, SklearnConvergenceWarning):
@@ -29,13 +28,9 @@ class FitWarning(ConvergenceWarning, SklearnConvergenceWarning):
 
 
 class DistributedEstimator(BaseEstimator):
-    agents: int | None
-    graph: Any
-    method: Any
-    cluster: str | None
-    tol: float | None
-    max_rounds: int | None
-    actors: int | None
+    """Each parameter is the fit's option of the same name; `fit_intercept` is `intercept`."""
+
+    kind: ClassVar[str]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -48,50 +43,37 @@ class DistributedEstimator(BaseEstimator):
     def _adopt(self, data: SharedData, y: Any, sample_weight: Any) -> None:
         if y is not None or sample_weight is not None:
             raise InputError("Shared data holds its own y and weights: call fit(data) alone.")
-        if self.agents not in (None, len(data.blocks)):
-            raise InputError(
-                f"The data was shared among {len(data.blocks)} agents, not {self.agents}."
-            )
         self.n_features_in_ = data.columns
         if data.feature_names is not None:
             self.feature_names_in_ = data.feature_names
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
 
-    def _agents(self, X: Matrix, placement: Placement) -> int:
-        if self.agents is not None:
-            return self.agents
-        if self.graph is not None:
-            return GRAPH_AGENTS if isinstance(self.graph, str) else as_network(self.graph).size
-        return max(1, min(placement.cpus(), X.size // _ENTRIES_PER_AGENT + 1, X.shape[0]))
-
-    def _run(
-        self,
-        problem: Regression | Svm,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        levels: list[str] | None = None,
-    ) -> Result:
-        placement = Placement(self.cluster, self.actors, keep_actors=True)
-        options = Options(
-            self.method, max_rounds=self.max_rounds, standardize=isinstance(self.method, str)
+    def _source(self, X: Any, y: Any, sample_weight: Any, levels: list[str] | None) -> Source:
+        names = list(
+            getattr(self, "feature_names_in_", (f"x{k}" for k in range(self.n_features_in_)))
         )
-        options = options if self.tol is None else replace(options, tol=self.tol)
-        shared = isinstance(X, SharedData)
-        rows, weights = (X.rows, None) if shared else (len(y), row_weights(sample_weight, len(y)))
-        if self.graph is None:
-            plan_for(problem, None, options)  # refuse a misfit before Ray starts
-        agents = len(X.blocks) if shared else self._agents(X, placement)
-        network = network_for(self.graph, agents, 0)
-        blocks = X.blocks if shared else split_rows((X, y.astype(float), weights), agents)
-        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(self.n_features_in_)])
-        data = from_arrays(ArrayReader(list(names), rows, levels=levels), blocks)
-        result = execute(job_for_data(problem, data, network, options), placement)
+        if isinstance(X, SharedData):
+            return Blocks(ArrayReader(names, X.rows, levels=levels), X.blocks)
+        rows = Rows(X, y.astype(float), row_weights(sample_weight, len(y)))
+        return Arrays(ArrayReader(names, len(y), levels=levels), rows, few_agents=True)
+
+    def _run(self, source: Source, **changes: Any) -> StoredModel:
+        given = self.get_params(deep=False) | changes
+        given["intercept"] = bool(given["fit_intercept"])
+        fit = Fit(
+            source,
+            filled(ModelOptions, given, kind=self.kind),
+            filled(NetworkOptions, given),
+            filled(SolverOptions, given, standardize=isinstance(given["method"], str)),
+            filled(ClusterOptions, given, keep_actors=True),
+        )
+        result = run_fit(fit)
         if result.details.get("signal") == "SIGINT":
             raise KeyboardInterrupt  # a search or a pipeline must stop too
-        self.result_, self.n_iter_ = announce(result, FitWarning), result.rounds
-        return result
+        self.result_ = announce(result, FitWarning)
+        self.n_iter_ = result.rounds
+        return StoredModel.from_dict(result.model or {})
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)

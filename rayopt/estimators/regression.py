@@ -1,14 +1,12 @@
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import RegressorMixin
 
 from rayopt.arrays import Array
 from rayopt.errors import InputError
 from rayopt.estimators.base import DistributedEstimator
 from rayopt.estimators.shared import SharedData
-from rayopt.fitting import as_bounds
-from rayopt.problems.regression import Regression
+from rayopt.losses import find_loss
 
 
 class LinearRegression(RegressorMixin, DistributedEstimator):
@@ -30,6 +28,8 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
     coef_, intercept_ : w and b. Where several w fit equally well, newton gives the shortest.
     n_iter_, result_ : the rounds that the fit took, and its whole `Result`.
     """
+
+    kind = "lstsq"
 
     def __init__(
         self,
@@ -58,16 +58,16 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """X is an array, a DataFrame, a sparse matrix, or what `rayopt.share` returned."""
-        problem = Regression(self.ridge, bool(self.fit_intercept), as_bounds(self.bounds))
         if not isinstance(X, SharedData):
             X, y = self._checked(X, y, y_numeric=True)
         elif X.labels is not None:
             raise InputError("The shared target is not numeric. To predict classes, use LinearSVC.")
         else:
             self._adopt(X, y, sample_weight)
-        model: Any = self._run(problem, X, y, sample_weight).model
-        self.coef_, self.intercept_ = np.array(model["coef"][0]), model["intercept"][0]
+        model = self._run(self._source(X, y, sample_weight, None))
+        self.coef_ = model.weights[0]
+        self.intercept_ = float(model.intercepts[0])
         return self
 
     def predict(self, X: Any) -> Array:
-        return self._scores(X)
+        return find_loss(self.kind).inverse_link(self._scores(X))

@@ -7,9 +7,11 @@ import numpy as np
 from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 
 from rayopt.arrays import Array, as_array
-from rayopt.data.memory import split_rows
+from rayopt.data.sources.arrays import split_rows
 from rayopt.errors import InputError, require_count
-from rayopt.runtime.execute import Placement
+from rayopt.linalg.design import Rows
+from rayopt.runtime.execute import cluster_cpus
+from rayopt.runtime.options import ClusterOptions
 from rayopt.runtime.store import store
 
 
@@ -58,10 +60,10 @@ def share(
     X, y = check_array(X, accept_sparse="csr", dtype=float), column_or_1d(y)
     check_consistent_length(X, y)
     labels, y = (None, y) if y.dtype.kind in "fiu" else np.unique(y, return_inverse=True)
-    agents = Placement(cluster).cpus() if agents is None else agents
+    agents = cluster_cpus(ClusterOptions(cluster)) if agents is None else agents
     require_count("agents", agents)
     blocks: list[Any] = split_rows(
-        (X, as_array("y", y, 1), row_weights(sample_weight, len(y))), agents
+        Rows(X, as_array("y", y, 1), row_weights(sample_weight, len(y))), agents
     )
     blocks = blocks if cluster == "inline" else [store(block, cluster) for block in blocks]
     return SharedData(blocks, X.shape[0], X.shape[1], names, labels)

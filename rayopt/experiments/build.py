@@ -1,18 +1,15 @@
 """From a workload's tables to costs, a network and options."""
 
-import os
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rayopt import constraints as constraint_kinds
 from rayopt import costs as cost_kinds
 from rayopt import networks
 from rayopt.arrays import Array
-from rayopt.costs import constraints as constraint_kinds
-from rayopt.data.edges import read_edges
-from rayopt.data.files import find_files
 from rayopt.dynamics.faults import LinkFaults
 from rayopt.dynamics.triggers import TRIGGERS
 from rayopt.errors import InputError, suggestion
@@ -24,19 +21,13 @@ from rayopt.experiments.schema import (
     NetworkSection,
     Workload,
 )
-from rayopt.methods.choice import NAMED, Options, method_name
+from rayopt.fitting.graphs import graph_of
+from rayopt.methods.choice import NAMED, method_name
+from rayopt.methods.options import SolverOptions
 from rayopt.networks import Network
-from rayopt.networks.families import canonical_name, require_agents
+from rayopt.networks.families import require_agents
 
 _MOST_ENTRIES = 10**9
-
-
-def located(path: str, base: Path) -> str:
-    """A path in a workload is relative to the workload's own folder."""
-    if "://" in path or base == Path.cwd():
-        return path
-    whole = os.path.join(base, os.path.expanduser(path))
-    return whole if os.path.exists(whole) else whole.replace("\\", "/")
 
 
 def gaussian_rows(spec: Gaussian, random: np.random.Generator) -> tuple[Array, Array]:
@@ -91,7 +82,8 @@ def build_costs(workload: Workload) -> tuple[list[cost_kinds.Cost], list[list[An
     )
     repeats = [workload.network.agents or 1] if lone else [section.repeat for section in sections]
     require_agents(sum(repeats))
-    costs, constraints = [], []  # type: ignore[var-annotated]
+    costs: list[cost_kinds.Cost] = []
+    constraints = []
     for k, (section, repeat) in enumerate(zip(sections, repeats, strict=True)):
         try:
             for _ in range(repeat):
@@ -100,10 +92,6 @@ def build_costs(workload: Workload) -> tuple[list[cost_kinds.Cost], list[list[An
         except InputError as error:
             raise type(error)(f"costs[{k + 1}]: {error}") from None
     return costs, constraints
-
-
-def is_graph_name(graph: str) -> bool:
-    return canonical_name(graph) in networks.NAMES
 
 
 def build_network(
@@ -132,17 +120,8 @@ def build_network(
         network = networks.as_network(section.adjacency)
     elif section.graph is None:
         return None
-    elif is_graph_name(section.graph) or (
-        not any(mark in section.graph for mark in "./\\") and not (base / section.graph).is_file()
-    ):
-        name = (
-            "directed-ring"
-            if section.directed and canonical_name(section.graph) == "ring"
-            else section.graph
-        )
-        network = networks.as_network(name, agents, seed)
     else:
-        network = read_edges(find_files([located(section.graph, base)])[0], section.directed)
+        network = graph_of(section.graph, agents, section.directed, seed, base)
     return networks.as_network(network.adjacency.T) if section.reverse else network
 
 
@@ -194,26 +173,25 @@ def starting_values(value: Any, shape: tuple[int, int], random: np.random.Genera
     return value
 
 
-def build_options(workload: Workload) -> Options:
+def build_options(workload: Workload) -> SolverOptions:
     run, integrator = workload.run, workload.integrator
     exact = (
         bool(workload.method.model_extra) or integrator.step is not None or run.until is not None
     )
-    return Options(
+    # Given gains mean the equations as written. Without any, data is worth standardising.
+    usually = workload.data is not None and not exact
+    return SolverOptions(
         method=_method(workload.method),
         integrator=integrator.name,
         step=integrator.step,
         trigger=_trigger(workload.trigger),
         faults=LinkFaults(**workload.links.model_dump()) or None,
         until=run.until,
-        tol=Options.tol if run.tol is None else run.tol,
+        tol=run.tol,
         max_rounds=run.max_rounds,
         seed=workload.seed,
         mask=run.mask,
         optimal_value=run.optimal_value,
-        # Given gains mean the equations as written. Without any, data is worth standardising.
-        standardize=workload.data is not None and not exact
-        if run.standardize is None
-        else run.standardize,
+        standardize=usually if run.standardize is None else run.standardize,
         record_messages=run.record_messages,
     )

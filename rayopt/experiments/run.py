@@ -1,188 +1,117 @@
-"""Running a workload. The commands `lstsq` and `svm` are workloads too, so they can resume."""
+"""Running a workload, and resuming a run from the workload that its folder holds."""
 
 import json
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rayopt.costs import Cost
-from rayopt.data.files import find_files
+from rayopt.data.options import ColumnOptions, ReadOptions
 from rayopt.dispatching import dual_costs, read_dispatch
 from rayopt.errors import InputError
-from rayopt.experiments.build import (
-    build_costs,
-    build_network,
-    build_options,
-    located,
-    starting_values,
-)
-from rayopt.experiments.datasets import Source, as_list, style_of
-from rayopt.experiments.predict import Predictor
-from rayopt.experiments.schema import DataSection, Workload
-from rayopt.experiments.settings import in_full, read_toml, validated
-from rayopt.fitting import GRAPH_AGENTS, as_bounds, job_for_data, plan_for
-from rayopt.methods.choice import Options
+from rayopt.experiments.build import build_costs, build_network, build_options, starting_values
+from rayopt.experiments.datasets import paths_in, source_of
+from rayopt.experiments.schema import Workload
+from rayopt.experiments.settings import in_full, overridden, read_toml, validated
+from rayopt.fitting import run as fitting
+from rayopt.fitting.graphs import GRAPH_AGENTS
+from rayopt.fitting.options import NetworkOptions, TestOptions
+from rayopt.methods.options import SolverOptions
+from rayopt.models.dispatch import Unit, three_layers
+from rayopt.models.options import ModelOptions
 from rayopt.networks import Network
-from rayopt.problems.dispatch import Unit, three_layers
-from rayopt.problems.prediction import Model
-from rayopt.problems.regression import Regression
-from rayopt.problems.svm import Svm
+from rayopt.options import filled
 from rayopt.result import Result
-from rayopt.runtime.driver import Progress
-from rayopt.runtime.execute import Job, Placement, execute
-from rayopt.solve import announce, job_for_costs, network_for
+from rayopt.runtime.execute import execute
+from rayopt.runtime.hooks import Progress
+from rayopt.runtime.options import ClusterOptions
+from rayopt.solve import announce, program_for_costs
 from rayopt.storage.files import plain, read_json, reading
 from rayopt.storage.folder import CHECKPOINT, JOB, RUN, RunFolder, load
 
-
-@dataclass
-class Prepared:
-    job: Job
-    placement: Placement
-    network: Network | None
-    finish: list[Callable[[Result], Any]] = field(default_factory=list)
+Display = Callable[[Progress], None] | None
 
 
-def _costs_and_network(
-    workload: Workload, base: Path
-) -> tuple[list[Cost], Any, list[Unit], Network | None]:
-    units, constraints = [], None
+def _units(workload: Workload) -> list[Unit]:
+    sections = workload.dispatch.units if workload.dispatch else []
+    return [Unit(**s.model_dump(exclude={"repeat"})) for s in sections for _ in range(s.repeat)]
+
+
+def _costs_and_network(workload: Workload, base: Path) -> tuple[list[Cost], Any, Network | None]:
+    units, constraints = _units(workload), None
     if workload.dispatch is None:
         costs, constraints = build_costs(workload)
     else:
-        spec = workload.dispatch
-        units = [
-            Unit(**unit.model_dump(exclude={"repeat"}))
-            for unit in spec.units
-            for _ in range(unit.repeat)
-        ]
-        costs = dual_costs(units, spec.power_demand, spec.gas_demand)
+        costs = dual_costs(units, workload.dispatch.power_demand, workload.dispatch.gas_demand)
     if workload.network.agents not in (None, len(costs)):
         raise InputError(
             f"network.agents is {workload.network.agents}, but there are {len(costs)} costs."
         )
     network = build_network(workload.network, len(costs), workload.seed, base)
-    return costs, constraints, units, three_layers(units) if units and network is None else network
+    return costs, constraints, three_layers(units) if units and network is None else network
 
 
-def _for_costs(workload: Workload, base: Path, options: Options, placement: Placement) -> Prepared:
-    costs, constraints, units, network = _costs_and_network(workload, base)
-    random, shape = (
-        np.random.default_rng([workload.seed, 4]),
-        (len(costs), max(c.size for c in costs)),
-    )
+def _cluster(workload: Workload, progress: Display) -> ClusterOptions:
+    section = workload.cluster
+    pins = None if section.pins is None else [pin or None for pin in section.pins]
+    given = vars(section) | {"cluster": section.address}
+    return filled(ClusterOptions, given, pins=pins, progress=progress)
+
+
+def _for_costs(
+    workload: Workload, base: Path, solver: SolverOptions, cluster: ClusterOptions
+) -> fitting.Prepared:
+    costs, constraints, network = _costs_and_network(workload, base)
+    random = np.random.default_rng([workload.seed, 4])
+    shape = len(costs), max(cost.size for cost in costs)
     x0 = starting_values(workload.run.x0, shape, random)
     initial = {name: starting_values(v, shape, random) for name, v in workload.run.initial.items()}
-    job = job_for_costs(costs, network, replace(options, initial=initial), constraints, x0)
-    return Prepared(
-        job, placement, network, [lambda result: read_dispatch(units, result)] if units else []
-    )
+    program = program_for_costs(costs, network, replace(solver, initial=initial), constraints, x0)
+    return fitting.Prepared(program, cluster, network)
 
 
-def _problem(section: DataSection, default_tol: bool) -> Regression | Svm:
-    if section.problem == "lstsq":
-        return Regression(section.ridge or 0.0, section.intercept, as_bounds(section.bounds))
-    C = 1.0 if section.C is None else section.C
-    return Svm(C, section.loss or "hinge", section.intercept, section.class_weight, default_tol)
-
-
-def _for_data(workload: Workload, base: Path, options: Options, placement: Placement) -> Prepared:
+def _as_fit(
+    workload: Workload, base: Path, solver: SolverOptions, cluster: ClusterOptions
+) -> fitting.Fit:
     section, wiring = workload.data, workload.network
     assert section is not None
     if workload.run.x0 is not None or workload.run.initial:
         raise InputError(
             "run.x0 and run.initial apply to costs; a fit to data chooses its own start."
         )
-    problem, source = (
-        _problem(section, workload.run.tol is None),
-        Source(section, base, workload.seed),
-    )
-    tests = [located(path, base) for path in as_list(section.test)]
-    find_files(tests)
-    data = source.partitioned(placement) if section.partition_by else None
-    agents = len(data.names) if data else wiring.agents or source.natural_agents
-    if data and wiring.agents not in (None, agents):
-        raise InputError(
-            f'"{section.partition_by}" has {agents} values, one for each agent, not '
-            f"{wiring.agents}."
-        )
+    given = vars(section)
+    model = filled(ModelOptions, given, kind=section.problem)
+    columns = filled(ColumnOptions, given, labels=model.loss_function.classifies)
+    read = filled(ReadOptions, given)
     usual = GRAPH_AGENTS * len(wiring.layers or [wiring])
-    network = build_network(wiring, agents or usual, workload.seed, base)
-    plan_for(problem, network, options)  # refuse a misfit before asking the cluster for its size
-    agents = agents or (network.size if network else placement.cpus())
-    network, notes = network_for(network, agents, workload.seed), []
-    data = data or source.split(agents, lambda *note: notes.append(note))
-    if data.pins and any(data.pins):
-        placement = replace(placement, pins=data.pins)
 
-    def add_notes(result: Result) -> None:
-        for kind, text in notes:
-            (result.warnings if kind == "warning" else result.notes).append(text)
+    def graph(agents: int | None) -> Network | None:
+        return build_network(wiring, agents or usual, workload.seed, base)
 
-    def score(result: Result) -> None:
-        if tests and result.status not in ("diverged", "interrupted"):
-            _score(result, tests, section, replace(placement, pins=None, actors=None))
-
-    return Prepared(
-        job_for_data(problem, data, network, options), placement, network, [add_notes, score]
+    return fitting.Fit(
+        source_of(section, read, columns, base, workload.seed),
+        model,
+        NetworkOptions(wiring.agents, graph),
+        solver,
+        cluster,
+        TestOptions(paths_in(given["test"], base) if given["test"] else None),
+        read,
+        workload.title,
+        base=base,
     )
 
 
-def _score(result: Result, tests: list[str], section: DataSection, placement: Placement) -> None:
-    predictor = Predictor(Model.from_dict(result.model or {}), tests, style_of(section), placement)
-    for _ in predictor:
-        pass
-    outcome = predictor.outcome
-    if not outcome.scores:
-        raise InputError(
-            f'The test data has no values of the target "{section.target}" to score against.'
-        )
-    result.summary["test"] = {"rows": outcome.rows} | outcome.scores
-    result.warnings += [f"In the test data: {text}" for text in outcome.warnings]
-
-
-def prepare(
-    workload: Workload,
-    base: Path,
-    progress: Callable[[Progress], None] | None = None,
-    **changes: Any,
-) -> Prepared:
-    """`changes` replace fields of the workload's options."""
-    cluster = workload.cluster
-    pins = None if cluster.pins is None else [pin or None for pin in cluster.pins]
-    placement = Placement(cluster.address, cluster.actors, pins, cluster.timeout, progress=progress)
-    options = replace(build_options(workload), **changes)
-    return (_for_costs if workload.data is None else _for_data)(workload, base, options, placement)
-
-
-def overridden(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """A workload with values replaced by dotted key, such as "cluster.actors". None is skipped."""
-    content = in_full(content)
-    for key, value in changes.items():
-        if value is not None:
-            table, *rest = key.split(".")
-            content = in_full(
-                _with(content, ["method" if table == "flow" else table, *rest], value)
-            )
-    return content
-
-
-def _with(table: Any, path: list[str], value: Any) -> Any:
-    if not path:
-        return value
-    if isinstance(table, list) and path[0].isdigit() and 1 <= int(path[0]) <= len(table):
-        return [
-            _with(item, path[1:], value) if k + 1 == int(path[0]) else item
-            for k, item in enumerate(table)
-        ]
-    if not isinstance(table, dict):
-        raise InputError(f'"{path[0]}" cannot be set: what holds it is not a table.')
-    return table | {path[0]: _with(table.get(path[0], {}), path[1:], value)}
+def prepare(workload: Workload, base: Path, **changes: Any) -> fitting.Prepared:
+    """`changes` replace fields of the workload's solver options."""
+    solver = replace(build_options(workload), **changes)
+    if workload.data is None:
+        return _for_costs(workload, base, solver, _cluster(workload, None))
+    return fitting.prepare(_as_fit(workload, base, solver, _cluster(workload, None)))
 
 
 def run_content(
@@ -190,27 +119,27 @@ def run_content(
     base: Path,
     source: str,
     folder: RunFolder | None = None,
-    progress: Callable[[Progress], None] | None = None,
+    progress: Display = None,
 ) -> Result:
-    began, workload = time.perf_counter(), validated(Workload, in_full(content), source)
-    prepared = prepare(workload, base, progress)
+    began = time.perf_counter()
+    content = in_full(content)
+    workload = validated(Workload, content, source)
+    solver, cluster = build_options(workload), _cluster(workload, progress)
+    if workload.data is not None:
+        fit = replace(_as_fit(workload, base, solver, cluster), workload=content)
+        return fitting.run_fit(fit, folder, began)
+    prepared = _for_costs(workload, base, solver, cluster)
     if folder is not None:
-        # Without a graph the agents are as many as the CPUs, and a resumed run may have others.
-        fixed = overridden(
-            content, {"network.agents": len(prepared.job.names) if workload.data else None}
-        )
         # As text, since a workload may hold inf, which strict JSON lacks.
-        folder.job = {"content": json.dumps(fixed, default=plain), "base": str(base)}
-    result = execute(prepared.job, prepared.placement, folder, began)
+        folder.job = {"content": json.dumps(content, default=plain), "base": str(base)}
+    result = execute(prepared.program, cluster, folder, began)
     if workload.title:
         result.summary["title"] = workload.title
-    try:
-        for finish in prepared.finish:
-            finish(result)
-    finally:
-        if folder is not None:  # a fault in the test data must not cost the model
-            folder.save(result)
-            result.report(folder.path)
+    if workload.dispatch is not None:
+        read_dispatch(_units(workload), result)
+    if folder is not None:
+        folder.save(result)
+        result.report(folder.path)
     return result
 
 
@@ -218,19 +147,16 @@ def run_file(
     workload: str | os.PathLike[str] | dict[str, Any],
     changes: dict[str, Any],
     folder: RunFolder | None = None,
-    progress: Callable[[Progress], None] | None = None,
+    progress: Display = None,
 ) -> Result:
     if isinstance(workload, dict):
-        return run_content(
-            overridden(workload, changes), Path.cwd(), "The workload", folder, progress
-        )
-    content = overridden(read_toml(workload), changes)
-    return run_content(content, Path(workload).absolute().parent, str(workload), folder, progress)
+        content, base, source = workload, Path.cwd(), "The workload"
+    else:
+        content, base, source = read_toml(workload), Path(workload).absolute().parent, str(workload)
+    return run_content(overridden(content, changes), base, source, folder, progress)
 
 
-def resume_folder(
-    path: Path, changes: dict[str, Any], progress: Callable[[Progress], None] | None = None
-) -> Result:
+def resume_folder(path: Path, changes: dict[str, Any], progress: Display = None) -> Result:
     if not (path / JOB).exists():
         raise InputError(
             f"{path} holds no run to resume. Give a folder that rayopt wrote with --out."
@@ -242,14 +168,14 @@ def resume_folder(
         return result
     if job["workload"] is None:
         raise InputError(
-            f"The run in {path} came from a Python program, whose costs are not stored. Run that "
+            f"The run in {path} came from a Python program, whose objects are not stored. Run that "
             "program again with resume=True."
         )
     with reading(path / JOB):
-        content, base = json.loads(job["workload"]["content"]), Path(job["workload"]["base"])
-    return run_content(
-        overridden(content, changes), base, str(path / JOB), RunFolder(path, resume=True), progress
-    )
+        content = json.loads(job["workload"]["content"])
+        base = Path(job["workload"]["base"])
+    folder = RunFolder(path, resume=True)
+    return run_content(overridden(content, changes), base, str(path / JOB), folder, progress)
 
 
 def run(
@@ -262,26 +188,22 @@ def run(
 ) -> Result:
     """Run a workload: a TOML file, or the same tables as a dict."""
     folder = None if out is None else RunFolder(out, overwrite=overwrite)
-    return announce(
-        run_file(workload, {"cluster.address": cluster, "cluster.actors": actors}, folder)
-    )
+    changes = {"cluster.address": cluster, "cluster.actors": actors}
+    return announce(run_file(workload, changes, folder))
 
 
 def resume(
     folder: str | os.PathLike[str], *, cluster: str | None = None, max_rounds: int | None = None
 ) -> Result:
     """Continue the run in `folder` from its checkpoint."""
-    return announce(
-        resume_folder(Path(folder), {"cluster.address": cluster, "run.max_rounds": max_rounds})
-    )
+    changes = {"cluster.address": cluster, "run.max_rounds": max_rounds}
+    return announce(resume_folder(Path(folder), changes))
 
 
 def network_of(path: Path, agents: int | None = None) -> Network | None:
     """A workload's network, without touching its data."""
-    workload, base = (
-        validated(Workload, in_full(read_toml(path)), str(path)),
-        path.absolute().parent,
-    )
+    workload = validated(Workload, in_full(read_toml(path)), str(path))
+    base = path.absolute().parent
     if workload.data is None:
         return _costs_and_network(workload, base)[-1]
     return build_network(workload.network, agents or GRAPH_AGENTS, workload.seed, base)

@@ -2,9 +2,11 @@
 
 from typing import Any, Literal, Self
 
-from pydantic import AliasChoices, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field, create_model, model_validator
 
 from rayopt.errors import suggestion
+from rayopt.fitting.options import GROUPS
+from rayopt.options import Names, options_of
 
 FORMAT = 1
 Numbers = Any  # a number, a vector or a matrix; checked where it is used
@@ -42,6 +44,24 @@ class Named(Section):
     model_config = ConfigDict(extra="allow")
 
     name: str = "auto"
+
+
+def _declared(table: str) -> Any:
+    """A section with the keys that the options' declarations put in this table."""
+    keys: dict[str, Any] = {}
+    for option in (each for group in GROUPS for each in options_of(group)):
+        place, _, key = option.key.rpartition(".")
+        if place == table:
+            names = option.type in (Names, Names | None)
+            kind = list[str] | None if names else option.toml or option.type
+            keys[key] = kind, None if names else option.default
+    return create_model(f"Declared{table.title()}", __base__=Section, **keys)
+
+
+DeclaredData: Any = _declared("data")
+DeclaredNetwork: Any = _declared("network")
+DeclaredRun: Any = _declared("run")
+DeclaredCluster: Any = _declared("cluster")
 
 
 class Gaussian(Section):
@@ -94,42 +114,16 @@ class Site(Section):
     pin: str | None = None
 
 
-class DataSection(Section):
-    problem: Literal["lstsq", "svm"] = "lstsq"
+class DataSection(DeclaredData):
+    problem: str = "lstsq"
     files: list[str] | str | None = None
     sites: list[Site] = []
     dataset: str | None = None
     gaussian: Gaussian | None = None
     split: Literal["order", "shuffled", "skewed"] = "order"
-    test: list[str] | str | None = None
-
-    target: str | None = None
-    features: list[str] | None = None
-    drop: list[str] = []
-    weight: str | None = None
-    categorical: list[str] = []
-    partition_by: str | None = None
-    missing: Literal["drop", "error"] = "drop"
-    missing_values: list[str] = []
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header: bool | None = None
-    date_order: str | None = None
-    sheet: str | None = None
-
-    intercept: bool = True
-    ridge: float | None = None
-    bounds: list[Numbers] | None = None
-    C: float | None = None
-    loss: str | None = None
-    class_weight: dict[str, float] | str | None = None
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        others = ("C", "loss", "class_weight") if self.problem == "lstsq" else ("ridge", "bounds")
-        if misplaced := [key for key in others if getattr(self, key) is not None]:
-            raise ValueError(f'{misplaced[0]} does not apply to problem = "{self.problem}".')
+    def _one_kind(self) -> Self:
         return self.exactly_one("files", "sites", "dataset", "gaussian")
 
 
@@ -151,12 +145,9 @@ class DispatchSection(Section):
     units: list[UnitSection]
 
 
-class NetworkSection(Section):
-    agents: int | None = Field(default=None, gt=0)
-    graph: str | None = None
+class NetworkSection(DeclaredNetwork):
     edges: list[list[Any]] | None = None
     adjacency: Numbers = None
-    directed: bool = False
     reverse: bool = False
     layers: "list[NetworkSection | str] | None" = None
     intra: Numbers = 1.0
@@ -166,6 +157,8 @@ class NetworkSection(Section):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
+        if self.agents is not None and self.agents < 1:
+            raise ValueError(f"agents must be 1 or more, not {self.agents}.")
         kinds = ("graph", "edges", "adjacency", "layers", "switching")
         if (self.switching is None) != (self.period is None):
             raise ValueError("switching and period go together.")
@@ -190,10 +183,8 @@ class LinksSection(Section):
     quantization: float = 0.0
 
 
-class RunSection(Section):
+class RunSection(DeclaredRun):
     until: float | None = None
-    tol: float | None = None
-    max_rounds: int | None = None
     x0: Numbers = None
     initial: dict[str, Numbers] = {}
     mask: float | None = None
@@ -202,10 +193,7 @@ class RunSection(Section):
     record_messages: bool = False
 
 
-class ClusterSection(Section):
-    address: str | None = None
-    actors: int | None = None
-    timeout: float | None = None
+class ClusterSection(DeclaredCluster):
     pins: list[str] | None = None
 
 

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from rayopt.data.files import find_files
-from rayopt.data.text import read_small
+from rayopt.data.formats.text import read_small
+from rayopt.data.sources.paths import find_files
 from rayopt.errors import InputError
 
 M = TypeVar("M", bound=BaseModel)
@@ -45,6 +45,30 @@ def in_full(content: dict[str, Any]) -> dict[str, Any]:
     return full
 
 
+def overridden(content: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A workload with values replaced by dotted key, such as "cluster.actors". None is skipped."""
+    content = in_full(content)
+    for key, value in changes.items():
+        if value is not None:
+            table, *rest = key.split(".")
+            path = ["method" if table == "flow" else table, *rest]
+            content = in_full(_with(content, path, value))
+    return content
+
+
+def _with(table: Any, path: list[str], value: Any) -> Any:
+    if not path:
+        return value
+    if isinstance(table, list) and path[0].isdigit() and 1 <= int(path[0]) <= len(table):
+        return [
+            _with(item, path[1:], value) if k + 1 == int(path[0]) else item
+            for k, item in enumerate(table)
+        ]
+    if not isinstance(table, dict):
+        raise InputError(f'"{path[0]}" cannot be set: what holds it is not a table.')
+    return table | {path[0]: _with(table.get(path[0], {}), path[1:], value)}
+
+
 def validated(kind: type[M], content: dict[str, Any], source: str) -> M:
     try:
         return kind.model_validate(content)
@@ -66,4 +90,4 @@ def validated(kind: type[M], content: dict[str, Any], source: str) -> M:
             "a table" if fault["type"] == "model_type" else reason.removeprefix("Input should be ")
         )
         reason = f"it should be {wanted}, not {str(fault['input'])[:40]!r}."
-    raise InputError(f"{source}: {place}{': ' * bool(place)}{reason}")
+    raise InputError(": ".join(filter(None, [source, place, reason])))

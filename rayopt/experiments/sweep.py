@@ -16,14 +16,14 @@ from pydantic import Field
 from rayopt import __version__
 from rayopt.errors import InputError
 from rayopt.experiments.build import build_options
-from rayopt.experiments.run import overridden
 from rayopt.experiments.schema import FORMAT, Section
-from rayopt.experiments.settings import read_toml, validated
+from rayopt.experiments.settings import overridden, read_toml, validated
 from rayopt.experiments.trial import Trial, run_trial
 from rayopt.report.sweep_page import write_sweep_report
-from rayopt.runtime.execute import Placement
 from rayopt.runtime.interrupts import Interrupts
-from rayopt.runtime.tasks import Failed, map_tasks
+from rayopt.runtime.options import ClusterOptions
+from rayopt.runtime.tasks import map_tasks
+from rayopt.runtime.worker import Failure
 from rayopt.storage.files import plain
 from rayopt.storage.sweeps import COSTS, Sweep, SweepFolder
 
@@ -158,16 +158,14 @@ def bench(
     With `out`, each trial is saved as it ends, and calling this again runs only the others.
     """
     result, trials = plan_sweep(sweep)
-    placement, folder = (
-        Placement(cluster, actors),
-        None if out is None else SweepFolder(out, overwrite),
-    )
+    where = ClusterOptions(cluster, actors)
+    folder = None if out is None else SweepFolder(out, overwrite)
     if folder is not None:
         folder.begin(result, [[trial.content, trial.accuracy, trial.measure] for trial in trials])
     waiting = [k for k in range(len(trials)) if k not in result.trials]
     with Interrupts():
-        for index, outcome in map_tasks(run_trial, [trials[k] for k in waiting], placement):
-            if isinstance(outcome, Failed):
+        for index, outcome in map_tasks(run_trial, [trials[k] for k in waiting], where):
+            if isinstance(outcome, Failure):
                 row = (
                     {"status": "failed", "reached": False}
                     | dict.fromkeys(COSTS)

@@ -11,9 +11,9 @@ import numpy as np
 
 from rayopt.errors import InputError
 from rayopt.experiments.build import build_costs, build_options
-from rayopt.experiments.run import overridden, prepare
+from rayopt.experiments.run import prepare
 from rayopt.experiments.schema import Workload
-from rayopt.experiments.settings import validated
+from rayopt.experiments.settings import overridden, validated
 from rayopt.result import Result
 from rayopt.runtime.execute import execute
 from rayopt.storage.sweeps import COSTS
@@ -46,7 +46,7 @@ def central_optimum(trial: Trial) -> Any:
     tol = max(trial.accuracy / 1000, 1e-9 if svm else 1e-12)
     workload.run.tol = tol
     prepared = prepare(workload, trial.base)
-    result = execute(prepared.job, prepared.placement)
+    result = execute(prepared.program, prepared.cluster)
     if not result.converged:
         raise InputError(f"The central optimum could not be computed. {result.message}")
     if svm and len(result.summary["classes"]) > 2:
@@ -73,7 +73,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
     workload = trial.workload({"run.tol": trial.accuracy})
     # Staying within the accuracy is what counts, so a flow that swings through it runs on.
     prepared = prepare(workload, trial.base, reference=optimum, tol=trial.accuracy / 10)
-    result = execute(prepared.job, prepared.placement)
+    result = execute(prepared.program, prepared.cluster)
     history = result.tables["history"]
     if "error" not in history:  # newton judges itself, and its last point is all that it returns
         error = (

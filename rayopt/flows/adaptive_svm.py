@@ -24,7 +24,8 @@ class AdaptiveSVM(AdaptivePrimalDual):
     multipliers = ("theta", "slack")
 
     def field(self, now: Instant) -> Rates:
+        price = 0.0 if self.price is None else self.price
         return super().field(now) | {
             "theta": projected(now.h - now["slack"], now["theta"]),
-            "slack": projected(now["theta"] - self.price, now["slack"]),
+            "slack": projected(now["theta"] - price, now["slack"]),
         }

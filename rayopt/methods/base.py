@@ -1,68 +1,64 @@
 """The contract between a problem, a method and the runtime."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeVar
 
 from rayopt.arrays import Array
-from rayopt.costs.block import CostBlock
-from rayopt.costs.coordinates import Coordinates
+from rayopt.block import CostBlock
+from rayopt.costs.soft_margin import SoftMargin
+from rayopt.linalg.scaling import Coordinates
 from rayopt.rounds import Rounds, Team
+from rayopt.rounds.events import Event, HistoryRow
+from rayopt.stopping.verdict import Goal, Status
 
-if TYPE_CHECKING:
-    from rayopt.methods.gauge import Gauge
+State = TypeVar("State")
+CLOSING_ROUNDS = 2  # kept back from max_rounds: the agents' mean, and the objective there
 
 
 @dataclass(frozen=True)
-class Goal:
-    """When to stop. A `reference`, the optimum or its value, replaces the run's own judgement."""
-
-    tol: float
-    max_rounds: int | None
-    until: float | None = None
-    reference: Array | float | None = None
-
-
-@dataclass
-class Task:
+class LocalProblem:
     """One problem as a worker holds it, in the user's units."""
 
     block: CostBlock
     x0: Array | None = None
     coordinates: Coordinates | None = None  # the standardised ones, if the problem knows them
-    gauge: "Callable[[Team, CostBlock, Coordinates, Goal], Gauge] | None" = None
+    from_gram: bool = False  # whether rows here were folded by way of a Gram matrix
+    # An SVM's costs, where the block poses it in another form. Their duality gap is the verdict.
+    svm: list[SoftMargin] | None = None
 
 
-@dataclass
-class Outcome:
-    status: str
+@dataclass(frozen=True)
+class Outcome(Event):
+    status: Status
     message: str
     x: Array
     value: float
     accuracy: float
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)  # the result's, for people to read
 
 
-class Solver(ABC):
+class Solver(ABC, Generic[State]):
     """`state` is a dataclass of plain data that, after `setup`, decides every later step."""
 
-    state: Any
-    status: str | None = None  # None while it runs
+    state: State
+    status: Status | None = None  # None while it runs
 
     def setup(self) -> Rounds[None]:
+        yield from ()
+
+    def adopt(self, old: Mapping[str, Any]) -> Rounds[None]:
+        """After `setup`: take what is still of use from a state in the checkpoint format 1."""
         yield from ()
 
     @abstractmethod
     def step(self) -> Rounds[None]: ...
 
     @abstractmethod
-    def finish(self) -> Rounds[Outcome]:
+    def finish(self, status: Status) -> Rounds[Outcome]:
         """Report on the run, however and wherever it ended, in at most `CLOSING_ROUNDS`."""
-
-
-CLOSING_ROUNDS = 2
-DISTANCE = "an estimated relative accuracy"
 
 
 class Method(ABC):
@@ -72,40 +68,30 @@ class Method(ABC):
     shares: str  # what leaves an agent, in words
     goal: Goal
 
+    def with_tol(self, tol: float) -> Self:
+        new = copy(self)
+        new.goal = replace(self.goal, tol=tol)
+        return new
+
     @abstractmethod
-    def solver(self, team: Team, task: Task) -> Solver: ...
+    def solver(self, team: Team, problem: LocalProblem) -> Solver[Any]: ...
 
 
-def record(team: Team, **columns: float) -> None:
-    """Add a row to the run's history."""
-    team.announce("history", stamp(team) | columns)
-
-
-def stamp(team: Team) -> dict[str, float]:
+def history_row(
+    team: Team, time: float, objective: float = 0.0, optimality: float = 0.0
+) -> HistoryRow:
+    """A row for this moment of the run."""
     traffic = team.traffic
     # With no graph, an agent's only link is the one to the driver.
-    own = traffic.messages, traffic.bytes
-    messages, size = own if team.links else (traffic.driver_messages, traffic.driver_bytes)
-    return {"round": traffic.rounds, "seconds": team.seconds, "messages": messages, "bytes": size}
-
-
-def shortfall(
-    status: str, accuracy: float, goal: Goal, advice: str, measure: str = DISTANCE
-) -> str:
-    """The message of a run that ended with `status`."""
-    if status == "converged":
-        return f"Converged, to {measure} of {accuracy:.1e}."
-    reached = f"{measure} of {accuracy:.1e}"
-    if not accuracy < float("inf"):
-        reached = "no measurable accuracy yet"
-    if status == "reached_time":
-        return f"Reached t = {goal.until:g}, with {reached}. {advice}".strip()
-    if status == "diverged":
-        return f"Diverged. {advice}"
-    opening, way_out = {
-        "max_rounds": (f"Ran out of rounds (max_rounds = {goal.max_rounds})", "Raise max_rounds."),
-        "stalled": ("Stopped improving", "Loosen tol." if accuracy < 1e-4 else ""),
-        "interrupted": ("Interrupted", ""),
-    }[status]
-    ending = f"{way_out} {advice}".strip() if status != "interrupted" else ""
-    return f"{opening} with {reached}; {goal.tol:g} was asked for. {ending}".strip()
+    return HistoryRow(
+        round=traffic.rounds,
+        time=time,
+        seconds=team.seconds,
+        objective=objective,
+        disagreement=0.0,
+        optimality=optimality,
+        error=None,
+        messages=traffic.messages if team.links else traffic.driver_messages,
+        bytes=traffic.bytes if team.links else traffic.driver_bytes,
+        gradient_calls=None,
+    )

@@ -1,42 +1,34 @@
 """The methods as the driver holds them: settings that become a solver on each worker."""
 
 from dataclasses import dataclass
-
-from scipy import sparse
+from functools import partial
+from typing import Any
 
 from rayopt.arrays import DENSE_LIMIT, Array
+from rayopt.block import CostBlock
 from rayopt.costs import LeastSquares
-from rayopt.costs.block import CostBlock
 from rayopt.dynamics.continuous import Continuous
-from rayopt.dynamics.faults import LinkFaults
 from rayopt.dynamics.flowing import FlowPlan
+from rayopt.dynamics.messaging import Messaging
 from rayopt.dynamics.sampled import Sampled
 from rayopt.dynamics.scheme import Scheme
-from rayopt.dynamics.triggers import Trigger
-from rayopt.methods.base import Goal, Method, Solver, Task
-from rayopt.methods.baselines.base import Baseline, Discrete
-from rayopt.methods.consensus import Consensus
-from rayopt.methods.exact import ExactSolver, Shape
-from rayopt.methods.factor import SPARSE_LIMIT, Factor
-from rayopt.methods.gains import Gains
-from rayopt.methods.gauge import Gauge
+from rayopt.linalg.design import Rows
+from rayopt.linalg.factor import SPARSE_LIMIT, Factor
+from rayopt.linalg.krylov import CurvatureRange
+from rayopt.methods.base import LocalProblem, Method, Solver
+from rayopt.methods.baselines.base import Baseline, Discrete, Mixing
+from rayopt.methods.consensus.accelerated import AcceleratedConsensus
+from rayopt.methods.consensus.gains import Gains
+from rayopt.methods.consensus.optimal_value import OptimalValueConsensus
+from rayopt.methods.consensus.triggered import TriggeredConsensus
 from rayopt.methods.iteration import Iteration
-from rayopt.methods.newton import NewtonSolver
-from rayopt.methods.sparing import SparingConsensus
-from rayopt.methods.valued import ValuedConsensus
+from rayopt.methods.newton.general import NewtonSolver
+from rayopt.methods.newton.least_squares import ExactLeastSquares
+from rayopt.penalty import Penalty
 from rayopt.rounds import Team
+from rayopt.stopping.verdict import Goal
 
 _FLOW_SHARES = "each agent's {} with its neighbours; sums the size of x with the driver"
-
-
-@dataclass(frozen=True)
-class Messaging:
-    """Discrete messages: when they are sent, and what happens to them."""
-
-    trigger: Trigger
-    faults: LinkFaults
-    seed: int
-    record: bool
 
 
 @dataclass
@@ -47,17 +39,19 @@ class Newton(Method):
     name = "newton"
     shares = "sums over each agent's rows, up to a d×d factor, with the driver"
 
-    def solver(self, team: Team, task: Task) -> Solver:
+    def solver(self, team: Team, problem: LocalProblem) -> Solver[Any]:
         if not self.factors:
-            return NewtonSolver(team, task, self.goal)
-        costs = [cost for cost in task.block.costs if isinstance(cost, LeastSquares)]
-        return ExactSolver(team, [Factor.of(cost.A, cost.b) for cost in costs], Shape())
+            return NewtonSolver(team, problem, self.goal)
+        rows = [Rows(c.A, c.b) for c in problem.block.costs if isinstance(c, LeastSquares)]
+        factors = [Factor.of(*own) for own in rows]
+        again: list[Any] = [partial(list, [own]) for own in rows]
+        return ExactLeastSquares(team, factors, again, Penalty(), False, self.goal)
 
     @staticmethod
     def can_factor(cost: object) -> bool:
         if not isinstance(cost, LeastSquares):
             return False
-        return cost.size <= (SPARSE_LIMIT if sparse.issparse(cost.A) else DENSE_LIMIT)
+        return cost.size <= (SPARSE_LIMIT if cost.design.is_sparse else DENSE_LIMIT)
 
 
 @dataclass
@@ -65,20 +59,25 @@ class SelfTuning(Method):
     goal: Goal
     gains: Gains
     messaging: Messaging | None = None
-    settle: float | None = None
+    settling: float | None = None  # ε of the settling rule, if the optimal value is wanted
 
     name = "consensus"
-    shares = _FLOW_SHARES.format("estimate")
+    shares = (
+        "each agent's estimate with its neighbours; in every round, sums the size of x over the "
+        "whole network"
+    )
 
-    def solver(self, team: Team, task: Task) -> Solver:
-        def scheme(block: CostBlock, x: Array, gauge: Gauge) -> Scheme:
-            common = self.gains, team, block, x, gauge
-            if m := self.messaging:
-                return SparingConsensus(*common, m.trigger, m.faults, m.seed, m.record)
-            return ValuedConsensus(*common, self.settle) if self.settle else Consensus(*common)
+    def solver(self, team: Team, problem: LocalProblem) -> Solver[Any]:
+        def scheme(block: CostBlock, x: Array, curvatures: CurvatureRange) -> Scheme[Any]:
+            common = self.gains, team, block, x, curvatures
+            if self.messaging:
+                return TriggeredConsensus(*common, self.messaging)
+            if self.settling:
+                return OptimalValueConsensus(*common, self.settling)
+            return AcceleratedConsensus(*common)
 
         advice = "A better connected graph needs fewer rounds, and the newton method needs few."
-        return Iteration(team, task, self.goal, True, scheme, advice)
+        return Iteration(team, problem, self.goal, True, scheme, advice)
 
 
 @dataclass
@@ -92,21 +91,21 @@ class NamedFlow(Method):
         self.name = self.plan.flow.name
         self.shares = _FLOW_SHARES.format(" and ".join(self.plan.flow.sends))
 
-    def solver(self, team: Team, task: Task) -> Solver:
-        def scheme(block: CostBlock, x: Array, gauge: Gauge) -> Scheme:
-            if m := self.messaging:
-                return Sampled(self.plan, team, block, x, m.trigger, m.faults, m.seed)
+    def solver(self, team: Team, problem: LocalProblem) -> Solver[Any]:
+        def scheme(block: CostBlock, x: Array, curvatures: CurvatureRange) -> Scheme[Any]:
+            if self.messaging:
+                return Sampled(self.plan, team, block, x, self.messaging)
             return Continuous(self.plan, team, block, x)
 
         advice = "The consensus method tunes itself, and usually needs far fewer rounds."
-        return Iteration(team, task, self.goal, self.standardise, scheme, advice)
+        return Iteration(team, problem, self.goal, self.standardise, scheme, advice)
 
 
 @dataclass
 class BaselineRun(Method):
     goal: Goal
     baseline: Baseline
-    gap: float
+    mixing: Mixing
     standardise: bool = False
 
     shares = _FLOW_SHARES.format("estimate, and any tracked gradient,")
@@ -114,8 +113,8 @@ class BaselineRun(Method):
     def __post_init__(self) -> None:
         self.name = self.baseline.name
 
-    def solver(self, team: Team, task: Task) -> Solver:
-        def scheme(block: CostBlock, x: Array, gauge: Gauge) -> Scheme:
-            return Discrete(self.baseline, self.gap, team, block, x)
+    def solver(self, team: Team, problem: LocalProblem) -> Solver[Any]:
+        def scheme(block: CostBlock, x: Array, curvatures: CurvatureRange) -> Scheme[Any]:
+            return Discrete(self.baseline, self.mixing, team, block, x)
 
-        return Iteration(team, task, self.goal, self.standardise, scheme, "Try another step.")
+        return Iteration(team, problem, self.goal, self.standardise, scheme, "Try another step.")

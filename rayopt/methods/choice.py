@@ -1,6 +1,6 @@
 """From the user's options to a method, refusing every misfit before any actor starts."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,19 @@ from rayopt.arrays import Array, Matrix, as_array
 from rayopt.dynamics.faults import LinkFaults
 from rayopt.dynamics.flowing import FlowPlan
 from rayopt.dynamics.integrators import INTEGRATORS
+from rayopt.dynamics.messaging import Messaging
+from rayopt.dynamics.stability import gradient_is_explicit
 from rayopt.dynamics.triggers import TRIGGERS, Periodic, Trigger
 from rayopt.errors import InputError, listing, require_count, require_positive, suggestion
 from rayopt.flows import FLOWS, AdaptiveSVM, Flow, Needs
-from rayopt.methods.base import Goal, Method
+from rayopt.methods.base import Method
 from rayopt.methods.baselines import BASELINES, Baseline
-from rayopt.methods.catalog import BaselineRun, Messaging, NamedFlow, Newton, SelfTuning
-from rayopt.methods.gains import gains_for
+from rayopt.methods.catalog import BaselineRun, NamedFlow, Newton, SelfTuning
+from rayopt.methods.consensus.gains import gains_for
+from rayopt.methods.options import DEFAULT_TOL, SolverOptions
 from rayopt.networks import Network, Spectrum
 from rayopt.networks.spectrum import laplacian_of
+from rayopt.stopping.verdict import Goal
 
 NAMED: dict[str, Any] = FLOWS | {AdaptiveSVM.name: AdaptiveSVM} | BASELINES
 METHODS = ("auto", "newton", "consensus", *NAMED)
@@ -27,28 +31,8 @@ _ALIASES = {kind.__name__.lower(): name for name, kind in NAMED.items()} | {
     "adaptive": "adaptive-primal-dual",
 }
 _DEFAULT_ROUNDS = {"newton": 20_000, "consensus": 20_000, "other": 200_000}
-
-
-@dataclass(frozen=True)
-class Options:
-    """How to solve. The fields are `rayopt.solve`'s arguments of the same names."""
-
-    method: Any = "auto"  # a name, a flow or a baseline
-    integrator: str | None = None
-    step: float | None = None
-    trigger: Any = None
-    faults: LinkFaults | None = None
-    until: float | None = None
-    tol: float = 1e-8
-    max_rounds: int | None = None
-    seed: int = 0
-    initial: dict[str, Any] = field(default_factory=dict)
-    mask: float | None = None
-    optimal_value: bool | float = False
-    standardize: bool = False
-    record_messages: bool = False
-    reference: Any = None
-    disturbance: Any = None
+_SETTLING = 1e-5  # the default ε of the rule by which an agent has settled
+_ZERO_SUM = 1e-12  # of the terms: a sum that is zero but for the user's own rounding
 
 
 @dataclass(frozen=True)
@@ -105,13 +89,13 @@ def _require_fit(title: str, needs: Needs, network: Network, traits: Traits) -> 
         raise InputError(f"{title} has no multipliers for constraints. {way_out}")
 
 
-def _refuse(options: Options, title: str, names: str, way_out: str) -> None:
+def _refuse(options: SolverOptions, title: str, names: str, way_out: str) -> None:
     given = [name for name in names.split() if getattr(options, name)]
     if given:
         raise InputError(f"{title} does not take {listing(given)}. {way_out}")
 
 
-def _messaging(options: Options) -> Messaging | None:
+def _messaging(options: SolverOptions) -> Messaging | None:
     trigger, faults = options.trigger, options.faults
     if isinstance(trigger, str):
         if trigger.lower() not in TRIGGERS:
@@ -128,7 +112,9 @@ def _messaging(options: Options) -> Messaging | None:
     return Messaging(trigger, faults or LinkFaults(), options.seed, options.record_messages)
 
 
-def _settle(options: Options, network: Network, messaging: Messaging | None) -> float | None:
+def _settling(
+    options: SolverOptions, network: Network, messaging: Messaging | None
+) -> float | None:
     if options.optimal_value is False:
         return None
     if not network.balanced:
@@ -140,7 +126,7 @@ def _settle(options: Options, network: Network, messaging: Messaging | None) -> 
         raise InputError(
             "The optimal value needs neighbours' current state: drop the trigger and faults."
         )
-    epsilon = 1e-5 if options.optimal_value is True else options.optimal_value
+    epsilon = _SETTLING if options.optimal_value is True else options.optimal_value
     require_positive("optimal_value", epsilon)
     return epsilon
 
@@ -158,7 +144,7 @@ def per_agent(name: str, values: Any, count: int, size: int) -> Array:
     return np.broadcast_to(array, (count, size)).copy()
 
 
-def _initial(options: Options, flow: Flow, count: int, size: int | None) -> dict[str, Array]:
+def _initial(options: SolverOptions, flow: Flow, count: int, size: int | None) -> dict[str, Array]:
     initial = {}
     for name, values in options.initial.items():
         if name not in flow.auxiliary or size is None:
@@ -168,7 +154,7 @@ def _initial(options: Options, flow: Flow, count: int, size: int | None) -> dict
         initial[name] = rows = per_agent(f"initial[{name!r}]", values, count, size)
         if (
             name == flow.conserved
-            and (np.abs(rows.sum(axis=0)) > 1e-12 * np.abs(rows).sum(axis=0)).any()
+            and (np.abs(rows.sum(axis=0)) > _ZERO_SUM * np.abs(rows).sum(axis=0)).any()
         ):
             raise InputError(
                 f"The starting values of {name} must sum to zero over the agents, or the flow "
@@ -184,7 +170,7 @@ def _initial(options: Options, flow: Flow, count: int, size: int | None) -> dict
 
 
 def _named_flow(
-    flow: Flow, options: Options, goal: Goal, network: Network, traits: Traits
+    flow: Flow, options: SolverOptions, goal: Goal, network: Network, traits: Traits
 ) -> Method:
     title, messaging, integrator = type(flow).__name__, _messaging(options), options.integrator
     _require_fit(title, flow.needs, network, traits)
@@ -197,12 +183,18 @@ def _named_flow(
             f"A cost with kinks has no gradient for {integrator} to follow. Use "
             'integrator="implicit".'
         )
+    if gradient_is_explicit(flow) and (integrator == "implicit" or not traits.smooth):
+        raise InputError(
+            f"The implicit integrator needs ẋ to hold the gradient as −gain·g, with a gain of 0 or "
+            f'more that depends on time alone. {title} does not. Use "rk4" or "euler", with '
+            "smooth costs."
+        )
     if messaging:
         _require_sound(flow, messaging, network)
     if options.disturbance is not None and not (callable(options.disturbance) and options.until):
         raise InputError("disturbance must be a function of time, and needs until.")
-    settle = _settle(options, network, messaging)
-    if settle and flow.inexact:
+    settling = _settling(options, network, messaging)
+    if settling and flow.inexact:
         raise InputError(f"The optimal value needs an exact flow. {flow.inexact}")
     xi = network.xi if flow.weighted_by_xi else None
     graphs = network.graphs if xi is None else [sparse.csr_array(network.adjacency * xi[:, None])]
@@ -214,7 +206,7 @@ def _named_flow(
     mask = None if options.mask is None else (options.mask, options.seed)
     plan = replace(
         plan,
-        settle=settle,
+        settling=settling,
         record=options.record_messages,
         mask=mask,
         disturbance=options.disturbance,
@@ -252,7 +244,7 @@ def _require_fixed(messaging: Messaging, network: Network) -> None:
         )
 
 
-def _consensus(options: Options, goal: Goal, network: Network) -> Method:
+def _consensus(options: SolverOptions, goal: Goal, network: Network) -> Method:
     way_out = "It tunes itself; name a flow, such as flows.ProportionalIntegral(), to set these."
     _refuse(options, "consensus", "integrator step until initial mask disturbance", way_out)
     messaging = _messaging(options)
@@ -264,11 +256,12 @@ def _consensus(options: Options, goal: Goal, network: Network) -> Method:
             raise InputError(
                 f"consensus sends once a round, so it does not take a period. {way_out}"
             )
-    return SelfTuning(goal, gains_for(network), messaging, _settle(options, network, messaging))
+    return SelfTuning(goal, gains_for(network), messaging, _settling(options, network, messaging))
 
 
-def _goal(options: Options, kind: str, size: int | None) -> Goal:
-    require_positive("tol", options.tol)
+def _goal(options: SolverOptions, kind: str, size: int | None) -> Goal:
+    tol = DEFAULT_TOL if options.tol is None else options.tol
+    require_positive("tol", tol)
     require_count("seed", options.seed, 0)
     for name in ("step", "until"):
         if getattr(options, name) is not None:
@@ -282,10 +275,10 @@ def _goal(options: Options, kind: str, size: int | None) -> Goal:
         reference = as_array("reference", reference, 1)
         if size not in (None, len(reference)):
             raise InputError(f"reference has {len(reference)} entries for {size} unknowns.")
-    return Goal(float(options.tol), limit, options.until, reference)
+    return Goal(float(tol), limit, options.until, reference)
 
 
-def choose(options: Options, network: Network | None, traits: Traits) -> Plan:
+def choose(options: SolverOptions, network: Network | None, traits: Traits) -> Plan:
     method = resolve(options.method, network is not None)
     goal = _goal(options, method if isinstance(method, str) else "other", traits.size)
     flow_only = "integrator trigger faults initial mask optimal_value record_messages disturbance"
@@ -313,5 +306,4 @@ def choose(options: Options, network: Network | None, traits: Traits) -> Plan:
         raise InputError(f"{method.name} needs smooth costs. Use admm or consensus.")
     graph = method.weights(network.adjacency)
     method = replace(method, step=options.step or method.step)
-    gap = Spectrum.of(laplacian_of(graph)).second
-    return Plan(BaselineRun(goal, method, gap, options.standardize), (graph,))
+    return Plan(BaselineRun(goal, method, method.mixing(graph), options.standardize), (graph,))

@@ -1,227 +1,301 @@
-"""The loop around any iterative scheme: it watches, records and decides when to stop."""
+"""The loop around any iterative scheme: it watches, records, and asks for a verdict."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 
-from rayopt.arrays import Array, norm, row_squares
-from rayopt.costs.block import CostBlock
-from rayopt.dynamics.flowing import GENERAL_REMEDY
-from rayopt.dynamics.scheme import Estimates, Scheme
-from rayopt.methods.base import Goal, Outcome, Solver, Task, shortfall, stamp
-from rayopt.methods.gauge import Distance, Gauge, Reading, SubgradientGap
-from rayopt.methods.prepare import note_multipliers, prepare, unstarted
-from rayopt.methods.trend import Trend
-from rayopt.rounds import Pending, Rounds, Team
+from rayopt.arrays import HUGE, Array, norm, row_squares
+from rayopt.block import CostBlock
+from rayopt.costs.soft_margin import SoftMargin
+from rayopt.dynamics.scheme import GENERAL_REMEDY, Estimates, Scheme
+from rayopt.linalg.krylov import CurvatureRange
+from rayopt.methods.base import LocalProblem, Outcome, Solver, history_row
+from rayopt.methods.monitors.base import Monitor, Reading
+from rayopt.methods.monitors.distance import DistanceMonitor
+from rayopt.methods.monitors.duality import DualityMonitor
+from rayopt.methods.monitors.kinks import KinkMonitor
+from rayopt.methods.monitors.trend import Trend
+from rayopt.methods.prepare import Start, prepare, report_multipliers, unstarted
+from rayopt.methods.smoothing import Smoothing, SmoothingState
+from rayopt.rounds import OutOfRounds, Rounds, Team
+from rayopt.rounds.events import EdgeWeights, FinalStates, HistoryRow, Noted, Sample
+from rayopt.stopping.verdict import UNKNOWN, Goal, Status, verdict
 
 # Trajectories are kept whole up to this many numbers per sample; past it, only a corner.
-_WHOLE_SAMPLE, _CORNER = 2048, (32, 8)
+_WHOLE_SAMPLE, _CORNER_AGENTS, _CORNER_UNKNOWNS = 2048, 32, 8
+_TRAJECTORY_THINNING = 500  # a run to a set time is there for its trajectory, so it keeps more
+# Steps with no progress after which a scheme has stalled, once its agents agree this well; and
+# after which one that the spectrum predicts to be unstable is swinging without end.
+_STALL_PATIENCE, _AGREED, _SWING_PATIENCE = 300, 1e-9, 20
+_LOST = 0.1  # a stall further out than this says more about the costs than about the method
+_VALUE_ROUNDING = 1e-12  # of q/z, which has been added up over a whole run
+
+
+class SchemeMaker(Protocol):
+    def __call__(self, block: CostBlock, x: Array, curvatures: CurvatureRange) -> Scheme[Any]: ...
 
 
 @dataclass
-class Watch:
+class Look:
+    """The estimates at one moment, and what the next round told about them."""
+
+    estimates: Estimates
+    row: HistoryRow
+    mean: Array | None = None  # None once it has been read
+    size: float = 0.0  # of the largest estimate
+
+
+@dataclass
+class IterationState:
     """A check takes two steps, and rides on their rounds: the mean, then a reading at the mean."""
 
-    scheme: Any
-    gauge: Any
-    seen: Estimates
+    scheme: object  # these two are the states of the scheme and of the monitor
+    monitor: object
+    smoothing: SmoothingState | None
+    look: Look
     trend: Trend = field(default_factory=Trend)
     steps: int = 0
     next_check: int = 0
-    remeasure_at: int = 32
     gradient_calls: int = 0
-    mean: Array | None = None
-    row: dict[str, float] = field(default_factory=dict)
-    accuracy: float = math.inf
 
 
-class Iteration(Solver):
+@dataclass(frozen=True)
+class _Bounded:
+    mean: Array
+    reading: Reading
+    accuracy: float
+
+
+class Iteration(Solver[IterationState]):
     def __init__(
         self,
         team: Team,
-        task: Task,
+        problem: LocalProblem,
         goal: Goal,
         standardise: bool,
-        scheme: Callable[[CostBlock, Array, Gauge], Scheme],
+        make_scheme: SchemeMaker,
         advice: str = "",
     ) -> None:
-        self.team, self.task, self.goal = team, task, goal
-        self._standardise, self._make, self._advice = standardise, scheme, advice
-        self.state: Any = None
-        self._exact: tuple[Array, Pending] | None = None  # the last mean read, and its objective
+        self.team = team
+        self.problem = problem
+        self.goal = goal
+        self._standardise = standardise
+        self._make_scheme = make_scheme
+        self._advice = advice
+        self._smoothing: Smoothing | None = None
+        self._final: _Bounded | None = None
 
     def setup(self) -> Rounds[None]:
-        team, task = self.team, self.task
-        self.coordinates, self.block, x, smooth = yield from prepare(team, task, self._standardise)
-        kind = task.gauge or (Distance if smooth else SubgradientGap)
-        self.gauge = kind(team, self.block, self.coordinates, self.goal)
-        yield from self.gauge.setup(x, self._standardise)
-        self.scheme = self._make(self.block, x, self.gauge)
+        self._start = start = yield from prepare(self.team, self.problem, self._standardise)
+        self.block = start.block
+        self.monitor = self._monitor_for(start)
+        curvatures = yield from self.monitor.setup(start.x)
+        self.scheme = self._make_scheme(self.block, start.x, curvatures)
         yield from self.scheme.setup()
-        self.state = Watch(self.scheme.state, self.gauge.state, self.scheme.estimates())
+        look = Look(self.scheme.estimates(), history_row(self.team, 0.0))
+        smoothing = self._smoothing.state if self._smoothing else None
+        self.state = IterationState(self.scheme.state, self.monitor.state, smoothing, look)
+
+    def _monitor_for(self, start: Start) -> Monitor[Any]:
+        svm = self.problem.svm or [c for c in start.block.costs if isinstance(c, SoftMargin)]
+        if svm:
+            self._smoothing = Smoothing(svm, self.goal.tol)
+            return DualityMonitor(self.team, svm, self.goal.tol)
+        kind = DistanceMonitor if start.smooth else KinkMonitor
+        return kind(self.team, start, self.goal.tol)
+
+    def adopt(self, old: Mapping[str, Any]) -> Rounds[None]:
+        yield from self.scheme.adopt(old["scheme"])
+        self.state.steps = self.state.next_check = old["steps"]
+        self.state.gradient_calls = old["gradient_calls"]
 
     def step(self) -> Rounds[None]:
-        watch, goal = self.state, self.goal
-        self.gauge.apply()
-        earlier = None if watch.mean is None else self._probe(watch.seen, watch.mean, watch.row)
-        now = self._look() if watch.steps >= watch.next_check else None
+        state, goal, earlier = self.state, self.goal, self.state.look
+        if self._smoothing:
+            self._smoothing.apply()
+        read = None
+        if earlier.mean is not None and earlier.size < HUGE:
+            read = self.monitor.read(earlier.estimates, earlier.mean)
+        look = self._look() if state.steps >= state.next_check else None
         yield from self._advance()
-        promising = earlier is not None and self._judge(*earlier())
-        watch.mean = None
-        if now is not None:
-            watch.seen, watch.mean, watch.row = now()
-            # Checks thin out, so that the history grows with the logarithm of the steps.
-            spacing = 1 + watch.steps // (self.gauge.thinning if goal.until is None else 500)
-            watch.next_check = watch.steps - 1 + max(spacing, self.scheme.check_every)
-            if (
-                self.gauge.varies
-                and watch.steps >= watch.remeasure_at
-                and watch.row["size"] < 1e100
-            ):
-                watch.remeasure_at = 4 * watch.steps
-                yield from self.gauge.measure_curvature(watch.mean)
-        if self.status is None and goal.until is not None:
-            self.status = "reached_time" if self.scheme.estimates().t >= goal.until else None
-        elif self.status is None and promising:
-            yield from self._confirm()
+        reading = read() if read else None
+        suspicion = self._judge(earlier, reading) if earlier.mean is not None else None
+        earlier.mean = None
+        if look is not None:
+            yield from self._keep(look())
+        if suspicion is None and goal.until is not None and self.scheme.estimates().t >= goal.until:
+            suspicion = "reached_time"
+        if suspicion is not None:
+            yield from self._decide(suspicion)
         if self.status is None and goal.until is None and goal.reference is None:
-            yield from self.gauge.errand(self._advance)
+            yield from self.monitor.tighten(self._advance)
+        if reading and self._smoothing and self._smoothing.narrows(reading):
+            self.scheme.costs_changed()
 
     def _advance(self) -> Rounds[None]:
         calls = self.block.gradient_calls
         yield from self.scheme.step()
         self.state.gradient_calls += self.block.gradient_calls - calls
         self.state.steps += 1
-        yield from self.team.settle()
+        yield from self.team.flush()
 
-    def _look(self) -> Callable[[], tuple[Estimates, Array, dict[str, float]]]:
+    def _look(self) -> Callable[[], Look]:
         team, seen, reference = self.team, self.scheme.estimates(), self.goal.reference
-        row = stamp(team) | {"time": seen.t, "gradient_calls": self.state.gradient_calls}
-        total, size = team.later_sum(seen.x), team.later_max(row_squares(seen.x))
-        x, error = self.coordinates.point(seen.x), None
+        row = replace(history_row(team, seen.t), gradient_calls=self.state.gradient_calls)
+        total = team.later_sum(seen.x)
+        size = team.later_max(row_squares(seen.x))
+        x = self._start.coordinates.point(seen.x)
+        error = None
         if isinstance(reference, np.ndarray):
-            error = team.later_max(row_squares(x - reference))
-        agents, unknowns = (
-            _CORNER if team.count * x.shape[1] > _WHOLE_SAMPLE else (team.count, None)
-        )
-        shown = team.ids < agents
-        team.note("sample", (seen.t, team.ids[shown], x[shown, :unknowns]))
+            error = team.later_max(np.sqrt(row_squares(x - reference)) / (norm(reference) or 1.0))
+        self._report_sample(seen.t, x)
+
+        def look() -> Look:
+            measured = replace(row, error=float(error.value)) if error else row
+            return Look(seen, measured, total.value / team.count, math.sqrt(size.value))
+
+        return look
+
+    def _report_sample(self, t: float, x: Array) -> None:
+        team = self.team
+        if team.count * x.shape[1] <= _WHOLE_SAMPLE:
+            team.report(Sample(t, team.ids, x))
+        else:
+            shown = team.ids < _CORNER_AGENTS
+            team.report(Sample(t, team.ids[shown], x[shown, :_CORNER_UNKNOWNS]))
         weights = self.scheme.edge_weights()
         if weights is not None:
-            team.note("weights", (seen.t, team.links[0].edges, weights))
+            team.report(EdgeWeights(t, team.links[0].edges, weights))
 
-        def done() -> tuple[Estimates, Array, dict[str, float]]:
-            row["size"] = math.sqrt(size.value)
-            if error is not None and isinstance(reference, np.ndarray):
-                row["error"] = math.sqrt(error.value) / (norm(reference) or 1.0)
-            return seen, total.value / team.count, row
+    def _keep(self, look: Look) -> Rounds[None]:
+        """Checks thin out, so that the history grows with the logarithm of the steps."""
+        state, goal = self.state, self.goal
+        thinning = self.monitor.thinning if goal.until is None else _TRAJECTORY_THINNING
+        state.look = look
+        state.next_check = state.steps + max(state.steps // thinning, self.scheme.check_every - 1)
+        if goal.reference is None and look.mean is not None and look.size < math.sqrt(HUGE):
+            changed = yield from self.monitor.study(look.mean, state.steps)
+            if changed:
+                state.trend.forget_errors()
 
-        return done
-
-    def _probe(
-        self, seen: Estimates, mean: Array, row: dict[str, float]
-    ) -> Callable[[], tuple[Reading | None, dict[str, float]]]:
-        if not row["size"] < 1e150:
-            return lambda: (None, row)
-        read = self.gauge.probe(seen, mean)
-        return lambda: (read(), row)
-
-    def _write(self, reading: Reading, row: dict[str, float], accuracy: float) -> None:
-        row, reference = row | reading._asdict(), self.goal.reference
-        del row["size"]
+    def _record(self, row: HistoryRow, reading: Reading) -> float:
+        """Add the row to the history, and return the error by which the run is judged."""
+        reference = self.goal.reference
         if isinstance(reference, float):
-            row["error"] = abs(reading.objective - reference) / (abs(reference) or 1.0)
-        self.state.accuracy = row.get("error", accuracy)
-        self.team.announce("history", row)
-
-    def _judge(self, reading: Reading | None, row: dict[str, float]) -> bool:
-        """Record a quick reading, and say whether it is worth confirming."""
-        watch, trend = self.state, self.state.trend
-        if reading is None or trend.diverges(row["size"], self.scheme.suspect):
-            self.status = "diverged"
-            return False
-        self._write(reading, row, self.gauge.worst_case(reading))
-        error = self.gauge.accuracy(reading) if self.goal.reference is None else watch.accuracy
-        trend.observe(row["time"], watch.steps, row["size"], error)
-        if self.scheme.suspect and error > 1 and trend.stagnant(watch.steps, 20):
-            self.status = "diverged"  # curvature can hold an unstable mode in a wide, endless swing
-        if self.goal.until is not None or self.status:
-            return False
-        resting = self.scheme.inexact and trend.at_rest(watch.steps, error)
-        if error > self.goal.tol and (
-            resting or (reading.disagreement < 1e-9 and trend.stagnant(watch.steps, 300))
-        ):
-            self.status = "stalled"
-        return error <= self.goal.tol
-
-    def _read_now(self) -> Rounds[tuple[Estimates, Array, Reading | None, dict[str, float]]]:
-        look = self._look()
-        yield from self.team.settle()
-        seen, mean, row = look()
-        read = self._probe(seen, mean, row)
-        self._exact = None
-        if row["size"] < 1e150:
-            self._exact = mean, self.team.later_sum(self.gauge.block.value(self.block.spread(mean)))
-        yield from self.team.settle()
-        return seen, mean, *read()
-
-    def _confirm(self) -> Rounds[None]:
-        """Judge the present states, since it is they that would be returned."""
-        team, tol, self.state.mean = self.team, self.goal.tol, None
-        values = self.scheme.value_estimates()
-        if values is not None:
-            high, low = yield from team.max(np.column_stack([values, -values]))
-            scale = yield from team.sum(np.abs(self.block.value(self.scheme.estimates().x)))
-            if not high + low <= max(tol, 1e-12) * max(scale, tol * self.state.trend.peak**2):
-                return
-        seen, mean, reading, row = yield from self._read_now()
-        if reading is None:
-            return
-        if self.goal.reference is None and self.gauge.accuracy(reading) <= tol:
-            reading = yield from self.gauge.confirm(seen, mean, reading)
-            row |= stamp(team)
-        self._write(reading, row, self.gauge.accuracy(reading))
-        if self.state.accuracy <= tol:
-            self.status = "converged"
-        elif self.gauge.exhausted:
-            self.status = "stalled"
-
-    def finish(self) -> Rounds[Outcome]:
-        team, status = self.team, self.status or ""
-        if self.state is None:  # the rounds ran out during set-up
-            return (yield from unstarted(team, self.task, self.goal, status))
-        if status != "converged":
-            _, _, reading, row = yield from self._read_now()
-            if reading is None:
-                status = "diverged"
-            else:
-                self._write(reading, row, self.gauge.worst_case(reading))
-        seen, scheme, T = self.scheme.estimates(), self.scheme, self.coordinates
-        x, value = np.full(self.block.size, math.nan), math.nan
-        if self._exact is not None:
-            x, value = T.point(self._exact[0]), self._exact[1].value
-        outputs = scheme.outputs() | {"x": T.point(seen.x)}
-        if (values := scheme.value_estimates()) is not None:
-            outputs["value"] = values
-        team.note("agents", (team.ids, outputs))
-        note_multipliers(team, self.block, seen.multipliers)
-        advice = scheme.inexact or self._advice * (status != "reached_time")
-        if status == "stalled" and not scheme.inexact and self.state.accuracy > 0.1:
-            advice = GENERAL_REMEDY
-        obstacle = self.gauge.conclude(status == "converged")
-        if obstacle and status != "reached_time" and not scheme.inexact:
-            advice = obstacle
-        if status == "diverged":
-            advice = f"The estimates were growing or swinging widely at t = {seen.t:.4g}. "
-            advice += scheme.remedy()
-        accuracy = math.inf if status == "diverged" else self.state.accuracy
-        details = (
-            scheme.details()
-            | {"tol": self.gauge.tol}
-            | {"time": seen.t, "gradient_calls": self.state.gradient_calls}
+            row = replace(row, error=abs(reading.objective - reference) / (abs(reference) or 1.0))
+        self.team.announce(
+            replace(
+                row,
+                objective=reading.objective,
+                disagreement=reading.disagreement,
+                optimality=reading.optimality,
+            )
         )
-        message = shortfall(status, accuracy, self.goal, advice, self.gauge.measure)
-        return Outcome(status, message, x, float(value), accuracy, details)
+        return reading.error if row.error is None else row.error
+
+    def _judge(self, look: Look, reading: Reading | None) -> Status | None:
+        """Record a cheap reading, and return the ending that it suggests."""
+        steps, trend, scheme = self.state.steps, self.state.trend, self.scheme
+        if reading is None or trend.diverges(look.size, scheme.suspect):
+            return "diverged"
+        error = self._record(look.row, reading)
+        trend.observe(look.row.time, steps, look.size, error)
+        if scheme.suspect and error > 1 and trend.stagnant(steps, _SWING_PATIENCE):
+            return "diverged"  # curvature can hold an unstable mode in a wide, endless swing
+        if self.goal.until is not None:
+            return None
+        if error <= self.goal.tol:
+            return "converged"
+        resting = scheme.inexact and trend.at_rest(steps, error)
+        stuck = reading.disagreement < _AGREED and trend.stagnant(steps, _STALL_PATIENCE)
+        return "stalled" if resting or stuck else None
+
+    def _decide(self, suspicion: Status) -> Rounds[None]:
+        """Bound the error of the present states, since it is they that would be returned."""
+        if suspicion == "diverged":
+            self.status = suspicion
+            return
+        self.state.look.mean = None
+        if suspicion != "converged":
+            self.status = suspicion
+            with suppress(OutOfRounds):  # the closing rounds then give what bound they can
+                self._final = yield from self._bound(at_once=False)
+        elif (yield from self._values_agree()):
+            bounded = yield from self._bound(at_once=False)
+            if bounded and (bounded.accuracy <= self.goal.tol or bounded.reading.hopeless):
+                self.status = "stalled"
+                self._final = bounded
+            else:
+                self.state.trend.forget_errors()
+        if self._final and self._final.accuracy <= self.goal.tol and self.status == "stalled":
+            self.status = "converged"
+
+    def _values_agree(self) -> Rounds[bool]:
+        """Whether the agents have one idea of the optimal value, if they were asked for it."""
+        values, tol = self.scheme.value_estimates(), self.goal.tol
+        if values is None:
+            return True
+        scale = self.team.later_sum(np.abs(self.block.value(self.scheme.estimates().x)))
+        highest, negated_lowest = yield from self.team.max(np.column_stack([values, -values]))
+        size = max(scale.value, tol * self.state.trend.peak**2)
+        return bool(highest + negated_lowest <= max(tol, _VALUE_ROUNDING) * size)
+
+    def _bound(self, at_once: bool) -> Rounds[_Bounded | None]:
+        pending = self._look()
+        yield from self.team.flush()
+        look = pending()
+        assert look.mean is not None
+        if not look.size < HUGE:
+            return None
+        measured = self.goal.reference is not None
+        reading = yield from self.monitor.bound(
+            look.estimates, look.mean, at_once=at_once or measured
+        )
+        row = look.row
+        if not measured:
+            now = history_row(self.team, row.time)
+            row = replace(row, round=now.round, seconds=now.seconds)
+        error = self._record(row, reading)
+        return _Bounded(
+            look.mean, replace(reading, hopeless=reading.hopeless and not measured), error
+        )
+
+    def finish(self, status: Status) -> Rounds[Outcome]:
+        if not hasattr(self, "state"):
+            return (yield from unstarted(self.team, self.problem, self.goal, status))
+        team, scheme, T = self.team, self.scheme, self._start.coordinates
+        final = self._final or (yield from self._bound(at_once=True))
+        seen = scheme.estimates()
+        states = scheme.outputs() | {"x": T.point(seen.x)}
+        values = scheme.value_estimates()
+        team.report(FinalStates(team.ids, states if values is None else states | {"value": values}))
+        report_multipliers(team, self.block, seen.multipliers)
+        status = status if final else "diverged"
+        accuracy = final.accuracy if final and status != "diverged" else UNKNOWN
+        if status == "converged" and self.monitor.remark():
+            team.announce(Noted(self.monitor.remark()))
+        advice = self._advise(status, accuracy, seen.t)
+        counts = {"tol": self.goal.tol, "time": seen.t, "gradient_calls": self.state.gradient_calls}
+        return Outcome(
+            status,
+            verdict(status, accuracy, self.goal, advice, self.monitor.measure),
+            T.point(final.mean) if final else np.full(self.block.size, math.nan),
+            final.reading.objective if final else math.nan,
+            accuracy,
+            scheme.details() | counts,
+        )
+
+    def _advise(self, status: Status, accuracy: float, t: float) -> str:
+        scheme = self.scheme
+        if status == "diverged":
+            return (
+                f"The estimates were growing or swinging widely at t = {t:.4g}. {scheme.remedy()}"
+            )
+        if scheme.inexact or status == "reached_time":
+            return scheme.inexact or ""
+        lost = status == "stalled" and not accuracy <= _LOST
+        return self.monitor.obstacle() or (GENERAL_REMEDY if lost else self._advice)

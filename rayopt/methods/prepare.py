@@ -1,81 +1,138 @@
-"""The first and last things that every solver does with a task."""
+"""The first and last things that every solver does with a problem."""
 
-import math
 import operator
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rayopt.arrays import Array
-from rayopt.costs.block import CostBlock
-from rayopt.costs.coordinates import Coordinates, Moments
+from rayopt.arrays import EPS, Array, norm
+from rayopt.block import CostBlock
+from rayopt.costs import Cost
 from rayopt.errors import InputError
-from rayopt.methods.base import Goal, Outcome, Task, shortfall
+from rayopt.linalg.moments import Moments
+from rayopt.linalg.scaling import Coordinates, jacobi_weights
+from rayopt.methods.base import LocalProblem, Outcome
 from rayopt.rounds import Rounds, Team
+from rayopt.rounds.events import FinalStates, Multipliers
+from rayopt.stopping.curvature import resolutions
+from rayopt.stopping.distance import Search
+from rayopt.stopping.norms import ErrorNorm
+from rayopt.stopping.verdict import DISTANCE, UNKNOWN, Goal, Status, verdict
+
+_CANCELLED = 8 * EPS  # of the agents' gradients: a sum this small is zero
 
 
-class Prepared(NamedTuple):
+@dataclass(frozen=True)
+class Start:
+    """The costs and the first estimates in the run's coordinates, and what holds for all agents."""
+
     coordinates: Coordinates
     block: CostBlock
     x: Array
+    standardised: bool
     smooth: bool
+    quadratic: bool
+    resolution: float
+    from_gram: bool
 
 
-def _start(team: Team, task: Task) -> Array:
-    return np.zeros((len(team), task.block.size)) if task.x0 is None else task.x0
+def _first_estimates(team: Team, problem: LocalProblem) -> Array:
+    return np.zeros((len(team), problem.block.size)) if problem.x0 is None else problem.x0
 
 
-def standardised(team: Team, task: Task) -> Rounds[Coordinates]:
+def _standardising(team: Team, problem: LocalProblem) -> Rounds[Coordinates]:
     """Coordinates from the rows' statistics, or, where there are no rows, from the curvature."""
-    block, x = task.block, _start(team, task)
+    block, x = problem.block, _first_estimates(team, problem)
     zeros = np.zeros(block.size)
 
     def statistics(i: int) -> Moments:
         cost = block.costs[i]
         return cost.moments() or Moments(0.0, zeros, zeros, ridge=cost.hessian_diagonal(x[i]))
 
-    size = 24 * block.size * len(team)
-    return (yield from team.merge(block.each(statistics), operator.add, _conclude, size))
+    size = 3 * zeros.nbytes * len(team)
+    return (yield from team.merge(block.each(statistics), operator.add, _coordinates_from, size))
 
 
-def _conclude(moments: Moments) -> Coordinates:
+def _coordinates_from(moments: Moments) -> Coordinates:
     if not moments.weight:
         return Coordinates.scaling(np.asarray(moments.ridge))
     return Coordinates.standardising(moments)
 
 
-def prepare(team: Team, task: Task, standardise: bool) -> Rounds[Prepared]:
-    """The costs and the start in the coordinates that the run will use."""
-    block, x = task.block, _start(team, task)
-    if task.x0 is not None or not all(cost.quadratic for cost in block.costs):
+def prepare(team: Team, problem: LocalProblem, standardise: bool) -> Rounds[Start]:
+    block, x = problem.block, _first_estimates(team, problem)
+    if problem.x0 is not None or not all(cost.quadratic for cost in block.costs):
         for name, gradient in zip(team.names, block.gradient(x), strict=True):
             if not np.isfinite(gradient).all():
                 raise InputError(
                     f"The gradient of {name} is not finite at the start. Give an x0 at which every "
                     "cost is defined; for a fractional power of a negative x, write abs(x)."
                 )
-    kinked = team.later_max(np.array([not cost.smooth for cost in block.costs]))
-    coordinates = Coordinates.scaling(np.ones(block.size))
+    own = [
+        [not cost.smooth, not cost.quadratic, cost.resolution, problem.from_gram]
+        for cost in block.costs
+    ]
+    traits = team.later_max(np.array(own))
+    coordinates = Coordinates.identity(block.size)
     if standardise:
-        coordinates = task.coordinates or (yield from standardised(team, task))
+        coordinates = problem.coordinates or (yield from _standardising(team, problem))
         block = block.substituted(coordinates)
         # Zero in these coordinates predicts the target's mean, and is the better start.
-        x = x if task.x0 is None else coordinates.locate(x)
-    yield from team.settle()
-    return Prepared(coordinates, block, x, not kinked.value)
+        x = x if problem.x0 is None else coordinates.locate(x)
+    yield from team.flush()
+    kinked, curved, resolution, from_gram = traits.value
+    return Start(
+        coordinates,
+        block,
+        x,
+        standardise,
+        not kinked,
+        not curved,
+        float(resolution),
+        bool(from_gram),
+    )
 
 
-def note_multipliers(team: Team, block: CostBlock, multipliers: Array) -> None:
+def _gradient_at_origin(cost: Cost) -> Array:
+    """NaN where the cost is not defined at zero."""
+    zero = np.zeros(cost.size)
+    try:
+        return cost.gradient(zero) if cost.smooth else zero + np.nan
+    except Exception:  # nobody asked for this point; a real fault shows at the next one
+        return zero + np.nan
+
+
+def search_for(team: Team, start: Start, tol: float) -> Rounds[tuple[Search, Array, Array]]:
+    """Agree on how errors are measured. Also returns the mean start, and H's diagonal there."""
+    block = start.block
+    origin = np.array([_gradient_at_origin(cost) for cost in block.costs])
+    at_origin = team.later_sum(np.stack([origin, np.abs(origin)], axis=1))
+    extent = team.later_max(np.abs(start.x))
+    mean = (yield from team.sum(start.x)) / team.count
+    diagonal = yield from team.sum(block.hessian_diagonal(mean))
+    weights = np.ones(block.size) if start.standardised else jacobi_weights(diagonal)
+    error_norm = ErrorNorm(start.coordinates, weights, tol)
+    total, uncancelled = at_origin.value
+    if (np.abs(total) <= _CANCELLED * uncancelled).all() and not block.regions:
+        # The optimum is zero, so an error can only be relative to the start and the gradients.
+        reach = norm(uncancelled / weights) / (float((diagonal / weights**2).max()) or 1.0)
+        error_norm = replace(error_norm, zero_size=max(norm(extent.value * weights), reach))
+    resolution = resolutions(start.resolution, start.coordinates)
+    quadratic = start.quadratic and not block.regions
+    return Search(team, block, error_norm, resolution, quadratic, start.from_gram), mean, diagonal
+
+
+def report_multipliers(team: Team, block: CostBlock, multipliers: Array) -> None:
     if block.regions:
         pairs = zip(block.regions, block.split(multipliers), strict=True)
-        team.note("multipliers", (team.ids, [region.as_given(theta) for region, theta in pairs]))
+        team.report(Multipliers(team.ids, [region.as_given(theta) for region, theta in pairs]))
 
 
-def unstarted(team: Team, task: Task, goal: Goal, status: str) -> Rounds[Outcome]:
+def unstarted(team: Team, problem: LocalProblem, goal: Goal, status: Status) -> Rounds[Outcome]:
     """The outcome of a run that ended during set-up."""
-    block, x = task.block, _start(team, task)
+    block, x = problem.block, _first_estimates(team, problem)
     mean = (yield from team.sum(x)) / team.count
-    value = yield from team.sum(block.value(block.spread(mean)))
-    team.note("agents", (team.ids, {"x": x}))
-    message = shortfall(status, math.inf, goal, "Set-up alone needs more than that.")
-    return Outcome(status, message, mean, float(value), math.inf)
+    value = yield from team.sum(block.value(block.replicate(mean)))
+    team.report(FinalStates(team.ids, {"x": x}))
+    message = verdict(status, UNKNOWN, goal, "Set-up alone needs more than that.", DISTANCE)
+    return Outcome(status, message, mean, float(value), UNKNOWN)

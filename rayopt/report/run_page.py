@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from rayopt.report import facts
+from rayopt import summary as facts
 from rayopt.report.drawing import SIZE, literal, paint, styled
 from rayopt.report.page import write_page
 from rayopt.report.run_figures import NAMES, panels_of

@@ -11,11 +11,11 @@ from matplotlib.ticker import EngFormatter
 from rayopt.arrays import Array
 from rayopt.errors import InputError
 from rayopt.report.drawing import COLOURS, Panel, literal
-from rayopt.report.facts import counted
 from rayopt.report.page import write_page
 from rayopt.report.tables import latex, markdown, summary_table
 from rayopt.storage.files import write_csv, write_text
 from rayopt.storage.sweeps import Sweep
+from rayopt.summary import counted
 
 _AGAINST = {
     "round": "rounds",

@@ -4,8 +4,8 @@ import math
 import re
 from typing import Any
 
-from rayopt.report.facts import Table, number, size
 from rayopt.storage.sweeps import COSTS, MEASURES, Sweep
+from rayopt.summary import Table, number, size
 
 _LATEX = {
     "\\": r"\textbackslash{}",

@@ -7,17 +7,17 @@ workers' requests into replies. Nothing here knows about Ray.
 from rayopt.rounds.hub import Hub
 from rayopt.rounds.messages import Pause, Reply, Request, Rounds
 from rayopt.rounds.team import OutOfRounds, Pending, Team
-from rayopt.rounds.wiring import Links, Seating
+from rayopt.rounds.wiring import Links, Partition
 
 __all__ = [
     "Hub",
     "Links",
     "OutOfRounds",
+    "Partition",
     "Pause",
     "Pending",
     "Reply",
     "Request",
     "Rounds",
-    "Seating",
     "Team",
 ]

@@ -8,13 +8,13 @@ import numpy as np
 from rayopt.errors import RayoptError
 from rayopt.rounds import tree
 from rayopt.rounds.messages import Letter, Reply, Request
-from rayopt.rounds.wiring import Seating
+from rayopt.rounds.wiring import Partition
 
 
 class Hub:
-    def __init__(self, seating: Seating) -> None:
-        found, self._plan = seating.subtrees
-        self._held = [0] * seating.workers
+    def __init__(self, partition: Partition) -> None:
+        found, self._plan = partition.subtrees
+        self._held = [0] * partition.workers
         self._sources = []  # each subtree's worker, and its place among that worker's
         for owner, _, _ in found:
             self._sources.append((owner, self._held[owner]))

@@ -35,7 +35,7 @@ class Reply(NamedTuple):
 class Pause(NamedTuple):
     """A worker's state between two steps, handed to the driver. It is not a round."""
 
-    snapshot: dict[str, Any]
+    snapshot: Any
 
 
 T = TypeVar("T")

@@ -1,6 +1,6 @@
 """State between steps as plain data: numbers, text, arrays, lists and dicts."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,16 @@ def pack(state: Any) -> Any:
     return state.item() if isinstance(state, np.generic) else state
 
 
-def restore(state: Any, packed: dict[str, Any]) -> None:
-    """Fill a dataclass, and those nested directly in it, from `pack`'s result."""
+def restore(state: Any, packed: dict[str, Any]) -> Any:
+    """Fill a dataclass, and those nested directly in it, from `pack`'s result.
+
+    A frozen one cannot be filled, so its replacement is returned.
+    """
+    values = {}
     for name, value in packed.items():
         current = getattr(state, name)
-        if is_dataclass(current):
-            restore(current, value)
-        else:
-            setattr(state, name, pack(value))
+        values[name] = restore(current, value) if is_dataclass(current) else pack(value)
+    if state.__dataclass_params__.frozen:
+        return replace(state, **values)
+    vars(state).update(values)
+    return state

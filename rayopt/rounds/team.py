@@ -4,7 +4,6 @@ import math
 import operator
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from rayopt.arrays import Array
 from rayopt.rounds import tree
+from rayopt.rounds.events import Event, Traffic
 from rayopt.rounds.messages import Letter, Merge, Reply, Request, Rounds
 from rayopt.rounds.wiring import Links
 
@@ -21,17 +21,6 @@ R = TypeVar("R")
 
 class OutOfRounds(Exception):
     """The run has used the rounds that it was given."""
-
-
-@dataclass
-class Traffic:
-    """Totals for the whole network. They count links between agents, wherever those live."""
-
-    rounds: int = 0
-    messages: int = 0  # vectors to neighbours, one for each link crossed
-    bytes: int = 0
-    driver_messages: int = 0  # sums and their results, to and from the driver
-    driver_bytes: int = 0
 
 
 class Pending:
@@ -67,10 +56,10 @@ class Team:
         self.traffic = Traffic()
         self.budget = math.inf
         self.started = time.perf_counter()
-        self.notes: list[tuple[str, Any]] = []  # for the driver's journal
+        self.events: list[Event] = []  # for the driver's journal
         self.wants_snapshot = self.wants_stop = False  # set by the driver
         self.durable = False  # whether the run is checkpointed to disk, and so wants digests
-        self.replaying = False  # while a restored run repeats its set-up, whose notes are on file
+        self.replaying = False  # while a restored run repeats its set-up, whose events are on file
         self._spans = spans
         self._sums: list[Pending] = []
         self._maxima: list[Pending] = []
@@ -82,15 +71,15 @@ class Team:
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
-    def note(self, kind: str, content: Any) -> None:
+    def report(self, event: Event) -> None:
         """Tell the driver something about this worker's own agents."""
         if not self.replaying:
-            self.notes.append((kind, content))
+            self.events.append(event)
 
-    def announce(self, kind: str, content: Any) -> None:
+    def announce(self, event: Event) -> None:
         """Tell the driver, once, something that every worker knows."""
         if self.leads:
-            self.note(kind, content)
+            self.report(event)
 
     def later_sum(self, rows: Array) -> Pending:
         self._sums.append(Pending(rows))
@@ -100,7 +89,7 @@ class Team:
         self._maxima.append(Pending(rows))
         return self._maxima[-1]
 
-    def settle(self) -> Rounds[None]:
+    def flush(self) -> Rounds[None]:
         """Spend a round on whatever is still pending, if anything is."""
         if self._sums or self._maxima:
             yield from self._round()
@@ -187,12 +176,15 @@ class Team:
         reply: Reply = yield Request(added, largest, merge, mail or {}, messages, volume, merged)
         _hand_out(reply.sums, sums)
         _hand_out(reply.maxima, maxima)
-        traffic = self.traffic
-        traffic.rounds += 1
-        traffic.messages += reply.messages
-        traffic.bytes += reply.volume
-        traffic.driver_messages += 2 * self.count * bool(sums or maxima or merge)
-        traffic.driver_bytes += 2 * self.count * (len(reply.sums) + len(largest)) + reply.merged
+        before = self.traffic
+        to_driver = 2 * self.count if sums or maxima or merge else 0
+        self.traffic = Traffic(
+            before.rounds + 1,
+            before.messages + reply.messages,
+            before.bytes + reply.volume,
+            before.driver_messages + to_driver,
+            before.driver_bytes + to_driver * (len(reply.sums) + len(largest)) + reply.merged,
+        )
         return reply
 
     def _side_by_side(self, queue: list[Pending]) -> Array:

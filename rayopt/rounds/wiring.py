@@ -51,7 +51,7 @@ class Links:
 
 
 @dataclass(frozen=True)
-class Seating:
+class Partition:
     """Agents in their summation order, and the worker that hosts each position."""
 
     order: Array

@@ -14,14 +14,14 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from rayopt.errors import ClusterError, InputError, RayoptError
 from rayopt.runtime import session as sessions
-from rayopt.runtime.crew import Crew, WorkersHung, WorkersLost
+from rayopt.runtime.hooks import current_hooks
 from rayopt.runtime.host import PACKAGE, host_class, package_sources
 from rayopt.runtime.line import Line
-from rayopt.runtime.nodes import live_nodes, spread
-from rayopt.runtime.wire import decode_report, encode_order
-from rayopt.runtime.worker import Assignment, Order, Report
+from rayopt.runtime.nodes import assign_nodes, live_nodes
+from rayopt.runtime.pool import WorkerPool, WorkersHung, WorkersLost
+from rayopt.runtime.wire import decode_report, encode_instruction
+from rayopt.runtime.worker import Assignment, Instruction, Report
 
-DIRECT_LINES = True  # off, every round is a Ray call, as behind a firewall
 _POLL = 0.25  # seconds between looks at the clock and the keyboard during a wait
 
 
@@ -51,13 +51,17 @@ def _cause(error: RayError) -> str:
     return f"it could not be reached: {type(error).__name__}"
 
 
-class ActorCrew(Crew):
+class ActorPool(WorkerPool):
     mortal = True
 
     def __init__(
         self, session: sessions.Session, pins: Sequence[str | None], timeout: float, keep: bool
     ) -> None:
-        self.session, self.pins, self.timeout, self.keep = session, pins, timeout, keep
+        self.session = session
+        self.pins = pins
+        self.timeout = timeout
+        self.keep = keep
+        self._hooks = current_hooks()
         self.actors: list[Any] = [None] * len(pins)
         self._lines: dict[int, tuple[Line, Any]] = {}  # each with the call that serves it
         self._suspects: set[str] = set()  # nodes on which actors have just died
@@ -90,7 +94,7 @@ class ActorCrew(Crew):
                 self.dismiss(k)
         empty = [k for k, actor in enumerate(self.actors) if actor is None]
         taken = [actor.node for actor in self.actors if actor]
-        places = spread(nodes, [self.pins[k] for k in empty], taken)
+        places = assign_nodes(nodes, [self.pins[k] for k in empty], taken)
         for k, node in zip(empty, places, strict=True):
             self.actors[k] = self._obtain(node)
         cpus, load = {node.id: node.cpus for node in nodes}, Counter(a.node for a in self.actors)
@@ -151,7 +155,7 @@ class ActorCrew(Crew):
         self._lines = {}
 
     def begin(self, jobs: Sequence[Assignment]) -> list[Report]:
-        direct = DIRECT_LINES and not _remote_driver()
+        direct = self._hooks.direct_lines and not _remote_driver()
         try:
             calls = [
                 a.handle.begin.remote(job, direct) for a, job in zip(self.actors, jobs, strict=True)
@@ -162,20 +166,20 @@ class ActorCrew(Crew):
                 'files and locks inside its function, not around it, or use cluster="inline".'
             ) from None
         answers, walled = self.collect(calls, self.timeout), set()
-        for k, (_, door) in enumerate(answers):
-            if door and door.host not in walled:
-                if line := Line.to(door, _POLL):
+        for k, (_, endpoint) in enumerate(answers):
+            if endpoint and endpoint.host not in walled:
+                if line := Line.to(endpoint, _POLL):
                     self._lines[k] = line, self.actors[k].handle.serve.remote()
                 else:
-                    walled.add(door.host)
-        return [decode_report(report) for report, _ in answers]
+                    walled.add(endpoint.host)
+        return [self._decoded(report) for report, _ in answers]
 
-    def advance(self, orders: Sequence[Order]) -> list[Report]:
+    def advance(self, instructions: Sequence[Instruction]) -> list[Report]:
         messages, deadline = (
-            [encode_order(order) for order in orders],
+            [encode_instruction(each) for each in instructions],
             time.monotonic() + self.timeout,
         )
-        far = [k for k in range(len(orders)) if k not in self._lines]
+        far = [k for k in range(len(instructions)) if k not in self._lines]
         calls = [self.actors[k].handle.advance.remote(messages[k]) for k in far]
 
         def waiting() -> None:
@@ -196,7 +200,12 @@ class ActorCrew(Crew):
             raise WorkersLost([k], "its connection broke") from None
         for k, data in zip(far, self.collect(calls, self.timeout, far) if far else (), strict=True):
             messages[k] = data
-        return [decode_report(data) for data in messages]
+        return [self._decoded(data) for data in messages]
+
+    def _decoded(self, report: bytes) -> Report:
+        if self._hooks.on_report:
+            self._hooks.on_report(report)
+        return decode_report(report)
 
     def release(self, healthy: bool) -> None:
         self._hang_up()

@@ -1,83 +1,102 @@
 """From the driver's journal to a `Result`."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from rayopt.arrays import Array
 from rayopt.errors import listing
+from rayopt.methods.base import Outcome
 from rayopt.methods.choice import Plan
+from rayopt.models.base import Fitted
 from rayopt.result import Result
+from rayopt.rounds import events
 from rayopt.runtime.driver import Driver
 
 # The worst comes first: it is the status of a run that fits several models.
 _SEVERITY = ("interrupted", "diverged", "max_rounds", "stalled", "reached_time", "converged")
 
 
-def _by_agent(notes: list[Any], count: int) -> list[Any]:
-    """The first model's (ids, items) notes, as one item per agent."""
+def _by_agent(parts: Iterable[tuple[Array, Any]], count: int) -> list[Any]:
+    """The first model's (agents, items) parts, as one item per agent."""
     items: dict[int, Any] = {}
-    for ids, part in notes:
-        for agent, item in zip(ids.tolist(), part, strict=True):
+    for agents, part in parts:
+        for agent, item in zip(agents.tolist(), part, strict=True):
             items.setdefault(agent, item)
     return [items[i] for i in range(count)]
 
 
+def _final_states(reported: list[events.FinalStates], count: int) -> dict[str, Array]:
+    return {
+        name: np.array(
+            _by_agent([(e.agents, e.states[name]) for e in reported if name in e.states], count)
+        )
+        for name in (reported[0].states if reported else ())
+    }
+
+
+def _recovery_note(entry: dict[str, Any], names: Sequence[str]) -> str:
+    return (
+        f"The actor of {listing(names[i] for i in entry['agents']) or 'an agent'} was lost at "
+        f"round {entry['round']:,} ({entry['cause']}). It was rebuilt, and the run went on "
+        f"from round {entry['resumed_from']:,}."
+    )
+
+
 def assemble(plan: Plan, names: Sequence[str], driver: Driver, began: float) -> Result:
-    journal, count, now = driver.journal, len(names), time.perf_counter()
-    outcomes, traffic = journal.notes["outcome"], journal.last("traffic")
-    worst = min(outcomes, key=lambda o: (_SEVERITY.index(o["status"]), -o["accuracy"]))
-    x, outputs = outcomes[0]["x"], {}
-    if agents := journal.notes["agents"]:
-        for name in agents[0][1]:
-            notes = [(ids, rows[name]) for ids, rows in agents if name in rows]
-            outputs[name] = np.array(_by_agent(notes, count))
-    started = driver.stamps["started"]
-    loaded = driver.stamps.get("loaded", started)
-    linked = "" if plan.graphs else "driver_"
+    journal, count = driver.journal, len(names)
+    now = time.perf_counter()
+    started = driver.started or now
+    loaded = driver.loaded or started
+    outcomes = journal.of(Outcome)
+    worst = min(outcomes, key=lambda outcome: (_SEVERITY.index(outcome.status), -outcome.accuracy))
+    details = dict(worst.details)
+    x = outcomes[0].x
+    states = _final_states(journal.of(events.FinalStates), count)
+    traffic = journal.of(events.Traffic)[-1]
+    shared = journal.last(events.Shared)
+    fitted = journal.last(Fitted)
+    warnings = [*(event.text for event in journal.of(events.Warned)), driver.unsaved]
+    notes = list(dict.fromkeys(event.text for event in journal.of(events.Noted)))
     result = Result(
         x=x,
-        states=outputs.pop("x") if outputs else np.broadcast_to(x, (count, len(x))),
-        value=sum(outcome["value"] for outcome in outcomes),
-        status=worst["status"],
-        message=worst["message"],
-        accuracy=worst["accuracy"],
-        tol=worst["details"].pop("tol", plan.method.goal.tol),
+        states=states.pop("x") if states else np.broadcast_to(x, (count, len(x))),
+        value=sum(outcome.value for outcome in outcomes),
+        status=worst.status,
+        message=worst.message,
+        accuracy=worst.accuracy,
+        tol=details.pop("tol", plan.method.goal.tol),
         method=plan.method.name,
-        shared=journal.last("shared", plan.method.shares),
+        shared=shared.text if shared else plan.method.shares,
         agents=count,
-        actors=driver.seating.workers,
-        rounds=traffic["rounds"],
-        messages=traffic[linked + "messages"],
-        bytes=traffic[linked + "bytes"],
-        driver_bytes=traffic["driver_bytes"],
+        actors=driver.partition.workers,
+        rounds=traffic.rounds,
+        messages=traffic.messages if plan.graphs else traffic.driver_messages,
+        bytes=traffic.bytes if plan.graphs else traffic.driver_bytes,
+        driver_bytes=traffic.driver_bytes,
         seconds={"start": started - began, "load": loaded - started, "solve": now - loaded},
-        details=worst["details"],
-        warnings=[*dict.fromkeys(journal.notes["warning"]), *filter(None, [driver.unsaved])],
-        notes=list(dict.fromkeys(journal.notes["note"])),
+        details=details,
+        warnings=list(dict.fromkeys(filter(None, warnings))),
+        notes=notes + [_recovery_note(entry, names) for entry in driver.recoveries],
         recoveries=driver.recoveries,
         names=list(names),
-        agent_values=outputs.pop("value", None),
-        auxiliary=outputs,
-        model=journal.last("model"),
-        summary=journal.last("summary", {}),
+        agent_values=states.pop("value", None),
+        auxiliary=states,
+        model=fitted.model.as_dict() if fitted else None,
+        summary=fitted.summary if fitted else {},
     )
-    for entry in driver.recoveries:
-        result.notes.append(
-            f"The actor of {listing(names[i] for i in entry['agents']) or 'an agent'} was lost at "
-            f"round {entry['round']:,} ({entry['cause']}). It was rebuilt, and the run went on "
-            f"from round {entry['resumed_from']:,}."
-        )
     for graph in plan.graphs:
         edges = graph.tocoo()
         result.graphs.append(np.column_stack([edges.col, edges.row, edges.data]))
-    result.times, result.trajectory = journal.series("sample")
-    result.weights = journal.series("weights")[1]
-    events, result.transcript = journal.events()
-    result.tables = {"history": journal.history()} | (
-        {"events": events} if len(events["time"]) else {}
-    )
-    if journal.notes["multipliers"]:
-        result.multipliers = _by_agent(journal.notes["multipliers"], count)
+    result.times, result.trajectory = journal.series(events.Sample)
+    _, result.weights = journal.series(events.EdgeWeights)
+    sent, result.transcript = journal.messages()
+    result.tables["history"] = journal.history()
+    if len(sent["time"]):
+        result.tables["events"] = sent
+    multipliers = journal.of(events.Multipliers)
+    if multipliers:
+        result.multipliers = _by_agent([(e.agents, e.values) for e in multipliers], count)
     return result

@@ -80,7 +80,7 @@ def host_class() -> type:
             report = self.answer(None)
             with contextlib.suppress(OSError):
                 self.listener = Listener(ray.util.get_node_ip_address()) if direct else None
-            return report, self.listener and self.listener.door
+            return report, self.listener and self.listener.endpoint
 
         def advance(self, order: bytes) -> bytes:
             return self.answer(order)
@@ -89,7 +89,7 @@ def host_class() -> type:
             self.listener.serve(self.answer)
 
         def apply(self, function: Any, item: Any) -> Any:
-            from rayopt.runtime.tasks import attempt
+            from rayopt.runtime.worker import attempt
 
             return attempt(function, item)
 

@@ -1,79 +1,121 @@
-"""What the driver keeps of a run, from the workers' notes. It can be rolled back to a mark."""
+"""What the driver keeps of a run: the workers' events. It can be rolled back to a mark."""
 
 from array import array
 from collections import defaultdict
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import fields, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from rayopt.arrays import Array
+from rayopt.methods.base import Outcome
+from rayopt.rounds import events
+from rayopt.rounds.events import Event, HistoryRow, Sample, Sent
+from rayopt.rounds.state import pack
 
-_COLUMNS = (
-    "round time seconds objective disagreement optimality error messages bytes gradient_calls model"
-)
+E = TypeVar("E", bound=Event)
+# The events that a checkpoint can hold, by their names in it.
+STORED: dict[str, type[Event]] = {
+    "warning": events.Warned,
+    "note": events.Noted,
+    "shared": events.Shared,
+    "loaded": events.DataLoaded,
+    "history": HistoryRow,
+    "sample": Sample,
+    "weights": events.EdgeWeights,
+    "agents": events.FinalStates,
+    "multipliers": events.Multipliers,
+    "outcome": Outcome,
+}
+
+
+class Mark(NamedTuple):
+    counts: dict[type[Event], int]
+    sent: int
+    recorded: int
 
 
 class Journal:
     def __init__(self) -> None:
-        self.notes: dict[str, list[Any]] = defaultdict(list)
-        # Events can run into the millions, so they take 12 bytes each.
-        self._times, self._senders = array("d"), array("i")
+        self._events: dict[type[Event], list[Any]] = defaultdict(list)
+        # Messages can run into the millions, so they take 12 bytes each.
+        self._times = array("d")
+        self._senders = array("i")
+        self._transcript: list[Array] = []
 
-    def add(self, notes: list[tuple[str, Any]]) -> None:
-        for kind, content in notes:
-            if kind == "sent":
-                t, senders, values = content
-                self._times.extend([t] * len(senders))
-                self._senders.extend(senders.tolist())
-                if values is not None:
-                    self.notes["transcript"].append(values)
-            elif kind == "history":
-                self.notes[kind].append(content | {"model": len(self.notes["outcome"])})
-            elif kind not in ("sample", "weights") or not self.notes["outcome"]:
-                self.notes[kind].append(content)
+    def add(self, reported: Iterable[Event]) -> None:
+        for event in reported:
+            model = len(self.of(Outcome))
+            if isinstance(event, Sent):
+                self._times.extend([event.time] * len(event.senders))
+                self._senders.extend(event.senders.tolist())
+                if event.values is not None:
+                    self._transcript.append(event.values)
+            elif isinstance(event, HistoryRow):
+                self._events[HistoryRow].append(replace(event, model=model) if model else event)
+            elif not (model and isinstance(event, Sample)):  # only the first model has a trajectory
+                self._events[type(event)].append(event)
 
-    def last(self, kind: str, default: Any = None) -> Any:
-        return self.notes[kind][-1] if self.notes[kind] else default
+    def of(self, kind: type[E]) -> list[E]:
+        return self._events[kind]
 
-    def mark(self) -> dict[str, int]:
-        return {kind: len(items) for kind, items in self.notes.items()} | {"sent": len(self._times)}
+    def last(self, kind: type[E]) -> E | None:
+        return self.of(kind)[-1] if self.of(kind) else None
 
-    def roll_back(self, mark: dict[str, int]) -> None:
-        for kind, items in self.notes.items():
-            del items[mark.get(kind, 0) :]
-        del self._times[mark.get("sent", 0) :], self._senders[mark.get("sent", 0) :]
+    def mark(self) -> Mark:
+        counts = {kind: len(items) for kind, items in self._events.items()}
+        return Mark(counts, len(self._times), len(self._transcript))
+
+    def roll_back(self, mark: Mark) -> None:
+        for kind, items in self._events.items():
+            del items[mark.counts.get(kind, 0) :]
+        del self._times[mark.sent :]
+        del self._senders[mark.sent :]
+        del self._transcript[mark.recorded :]
 
     def packed(self) -> dict[str, Any]:
-        times, senders = np.array(self._times), np.array(self._senders, dtype=np.int32)
-        return {"notes": self.notes, "times": times, "senders": senders}
+        return {
+            "events": {name: [vars(e) for e in self.of(kind)] for name, kind in STORED.items()},
+            "times": np.array(self._times),
+            "senders": np.array(self._senders, dtype=np.int32),
+            "transcript": self._transcript,
+        }
 
     def unpack(self, packed: dict[str, Any]) -> None:
-        self.notes.update(packed["notes"])
+        for name, items in packed["events"].items():
+            self._events[STORED[name]] = [STORED[name](**pack(item)) for item in items]
         self._times = array("d", packed["times"].tolist())
         self._senders = array("i", packed["senders"].tolist())
+        self._transcript = packed["transcript"]
 
     def history(self) -> dict[str, Array]:
-        rows = self.notes["history"]
-        names = [name for name in _COLUMNS.split() if not rows or any(name in row for row in rows)]
-        if len(self.notes["outcome"]) < 2:
-            names.remove("model")
-        return {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
+        rows = self.of(HistoryRow)
+        columns = {}
+        for name in (field.name for field in fields(HistoryRow)):
+            values = [getattr(row, name) for row in rows]
+            if not rows or any(value is not None for value in values):
+                columns[name] = np.array([np.nan if v is None else v for v in values])
+        if len(self.of(Outcome)) < 2:
+            del columns["model"]
+        return columns
 
-    def events(self) -> tuple[dict[str, Array], Array | None]:
-        """Every event by time and sender, and the values sent if they were recorded."""
-        times, senders = np.array(self._times), np.array(self._senders, dtype=int)
-        order, sent = np.lexsort((senders, times)), self.notes["transcript"]
-        values = np.concatenate(sent)[order] if sent else None
+    def messages(self) -> tuple[dict[str, Array], Array | None]:
+        """Every message by time and sender, and the values sent if they were recorded."""
+        times = np.array(self._times)
+        senders = np.array(self._senders, dtype=int)
+        order = np.lexsort((senders, times))
+        values = np.concatenate(self._transcript)[order] if self._transcript else None
         return {"time": times[order], "sender": senders[order]}, values
 
-    def series(self, kind: str) -> tuple[Array, Array] | tuple[None, None]:
-        """Notes of (time, indices, rows) from all workers, as times and one block for each."""
-        notes = [note for note in self.notes[kind] if len(note[1])]
-        if not notes:
+    def series(self, kind: type[Sample]) -> tuple[Array, Array] | tuple[None, None]:
+        """The samples of all workers, as times and one block for each."""
+        samples = [sample for sample in self.of(kind) if len(sample.indices)]
+        if not samples:
             return None, None
-        times = np.unique([t for t, _, _ in notes])
-        count = max(indices.max() for _, indices, _ in notes) + 1
-        blocks = np.full((len(times), count, *notes[0][2].shape[1:]), np.nan)
-        for t, indices, rows in notes:
-            blocks[np.searchsorted(times, t), indices] = rows
+        times = np.unique([sample.time for sample in samples])
+        count = max(sample.indices.max() for sample in samples) + 1
+        blocks = np.full((len(times), count, *samples[0].values.shape[1:]), np.nan)
+        for sample in samples:
+            blocks[np.searchsorted(times, sample.time), sample.indices] = sample.values
         return times, blocks

@@ -17,7 +17,7 @@ _HEADER, _SECRET = 8, 32
 _PATIENCE = 2.0  # seconds for a connection to be made, or for a caller to give the secret
 
 
-class Door(NamedTuple):
+class Endpoint(NamedTuple):
     host: str
     port: int
     secret: bytes
@@ -35,10 +35,10 @@ class Line:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     @classmethod
-    def to(cls, door: Door, timeout: float) -> "Line | None":
+    def to(cls, endpoint: Endpoint, timeout: float) -> "Line | None":
         try:
-            connection = socket.create_connection((door.host, door.port), _PATIENCE)
-            connection.sendall(door.secret)
+            connection = socket.create_connection((endpoint.host, endpoint.port), _PATIENCE)
+            connection.sendall(endpoint.secret)
         except OSError:
             return None
         connection.settimeout(timeout)
@@ -82,7 +82,7 @@ class Listener:
     def __init__(self, host: str) -> None:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._socket = socket.create_server((host, 0), family=family)
-        self.door = Door(host, self._socket.getsockname()[1], secrets.token_bytes(_SECRET))
+        self.endpoint = Endpoint(host, self._socket.getsockname()[1], secrets.token_bytes(_SECRET))
 
     def _admit(self) -> socket.socket:
         with self._socket:
@@ -90,7 +90,7 @@ class Listener:
                 connection = self._socket.accept()[0]
                 with contextlib.suppress(OSError):
                     connection.settimeout(_PATIENCE)
-                    if hmac.compare_digest(connection.recv(_SECRET), self.door.secret):
+                    if hmac.compare_digest(connection.recv(_SECRET), self.endpoint.secret):
                         connection.settimeout(None)
                         return connection
                 connection.close()

@@ -60,7 +60,9 @@ def candidates(nodes: Sequence[Node], pin: str | None) -> list[Node]:
     return working
 
 
-def spread(nodes: Sequence[Node], pins: Sequence[str | None], taken: Sequence[str]) -> list[str]:
+def assign_nodes(
+    nodes: Sequence[Node], pins: Sequence[str | None], taken: Sequence[str]
+) -> list[str]:
     """A node for each pin: the one with the fewest actors per CPU, counting those `taken`."""
     load, chosen = Counter(taken), [""] * len(pins)
     for k in sorted(range(len(pins)), key=lambda k: pins[k] is None):

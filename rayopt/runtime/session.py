@@ -1,7 +1,6 @@
 """The connection to Ray: the user's own, one at an address, or a local one that we start."""
 
 import atexit
-import contextlib
 import logging
 import os
 import signal
@@ -13,10 +12,10 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
-from urllib.parse import urlsplit
 
-from rayopt.errors import AttachError, ClusterError, InputError
+from rayopt.errors import AttachError, ClusterError
 from rayopt.runtime import janitor, loopback
+from rayopt.runtime.options import check_cluster, host_and_port
 
 _ATTACH_SECONDS = 22
 _SETTINGS: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
@@ -50,21 +49,6 @@ def _identity() -> tuple[str, str]:
     return context.get_node_id(), context.get_job_id()
 
 
-def check_cluster(cluster: object) -> None:
-    """Refuse what is neither a keyword nor an address."""
-    if cluster in (None, "inline", "local", "auto"):
-        return
-    with contextlib.suppress(ValueError):
-        if isinstance(cluster, str) and all(_endpoint(cluster)):
-            return
-    raise InputError(f'cluster must be "inline", "local", "auto" or HOST:PORT, not {cluster!r}.')
-
-
-def _endpoint(address: str) -> tuple[str | None, int | None]:
-    parts = urlsplit(address if "://" in address else f"//{address}")
-    return parts.hostname, parts.port
-
-
 def connect(cluster: str | None) -> Session:
     global _session
     with lock:
@@ -95,7 +79,7 @@ def _require_same(cluster: str | None, session: Session) -> None:
     if cluster in (None, "auto", session.address) or (cluster == "local" and not session.address):
         return
     current = str(ray.get_runtime_context().gcs_address)
-    if cluster == "local" or _endpoint(str(cluster))[1] != _endpoint(current)[1]:
+    if cluster == "local" or host_and_port(str(cluster))[1] != host_and_port(current)[1]:
         raise ClusterError(
             f"This process is already connected to Ray at {current}, so it cannot use {cluster}. "
             "Call rayopt.shutdown() first, or ray.shutdown() if you started that Ray."
@@ -154,7 +138,7 @@ def _start_local() -> str:
 
 
 def _attach(address: str) -> None:
-    host, port = _endpoint(address)
+    host, port = host_and_port(address)
     if address != "auto":
         try:
             socket.create_connection((host, port or 0), timeout=5).close()

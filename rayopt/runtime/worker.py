@@ -1,4 +1,4 @@
-"""One worker: it runs the job on its agents up to their next request, and reports.
+"""One worker: it runs the program on its agents up to their next request, and reports.
 
 The same object serves inside a Ray actor and, for inline runs, inside the driver.
 """
@@ -6,7 +6,7 @@ The same object serves inside a Ray actor and, for inline runs, inside the drive
 import math
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,13 +14,20 @@ import numpy as np
 
 from rayopt.arrays import Array
 from rayopt.errors import InputError, RayoptError, listing
-from rayopt.methods.base import CLOSING_ROUNDS, Method, Outcome
-from rayopt.problems.base import Problem
-from rayopt.rounds import Hub, Links, OutOfRounds, Pause, Reply, Request, Rounds, Seating, Team
+from rayopt.methods.base import CLOSING_ROUNDS, Method, Outcome, Solver
+from rayopt.models.base import Problem
+from rayopt.rounds import Hub, Links, OutOfRounds, Partition, Pause, Reply, Request, Rounds, Team
+from rayopt.rounds.events import DataLoaded, Event
 from rayopt.rounds.state import pack, restore
+from rayopt.runtime.checkpoint import FORMAT, Snapshot
+from rayopt.stopping.verdict import Status
 
 # A worker that hosts every agent answers its own requests, and reports this often (seconds).
 _ALONE = 0.1
+
+
+class DataChanged(InputError):
+    """The rows that were read are not those of the snapshot."""
 
 
 @dataclass(frozen=True)
@@ -34,99 +41,143 @@ class Assignment:
     links: Sequence[Links]
     sources: Sequence[Any]
     durable: bool
-    saved: dict[str, Any] | None = None
+    saved: Snapshot | None = None
 
 
-class Order(NamedTuple):
+class Instruction(NamedTuple):
     reply: Reply | None = None
     snapshot: bool = False
     stop: bool = False
 
 
 class Failure(NamedTuple):
+    """An error, in a form that any process can unpickle."""
+
     kind: type[RayoptError]
     message: str
-    trace: str
+    trace: str = ""
+
+    def error(self) -> RayoptError:
+        error = self.kind(self.message)
+        if self.trace:
+            error.add_note(self.trace)
+        return error
 
 
 class Report(NamedTuple):
-    """`need` is None both when the job is `done` and when a lone worker only checks in."""
+    """`need` is None both when the program is `done` and when a lone worker only checks in."""
 
     need: Request | Pause | Failure | None
-    notes: list[tuple[str, Any]]
+    events: list[Event]
     rounds: int
     done: bool = False
 
 
-def _program(job: Assignment, team: Team) -> Rounds[None]:
-    saved, limit = job.saved, job.method.goal.max_rounds
-    team.replaying = saved is not None
-    loaded = yield from job.problem.load(team, job.sources, job.method)
-    digests, outcomes, base = list(loaded.digests), [], 0
-    if saved is not None:
-        _require_unchanged(team.names, digests, saved["digests"])
-        outcomes, base = [Outcome(**outcome) for outcome in saved["outcomes"]], saved["base"]
-    team.announce("loaded", None)
-    team.started = time.perf_counter()
-    for make in loaded.solvers[len(outcomes) :]:
-        solver, budget = make(), math.inf if limit is None else base + limit - CLOSING_ROUNDS
-        budget -= loaded.conclude is not None
+def attempt(function: Callable[[Any], Any], item: Any) -> Any:
+    """An independent task's result, or its `Failure`."""
+    try:
+        return function(item)
+    except RayoptError as error:
+        return Failure(type(error), str(error))
+    except Exception as error:
+        return Failure(RayoptError, f"{type(error).__name__}: {error}")
+
+
+class _Program:
+    """Load, run each of the problem's solvers to its end, and conclude."""
+
+    def __init__(self, assignment: Assignment, team: Team) -> None:
+        self.assignment = assignment
+        self.team = team
+        self.outcomes: list[Outcome] = []
+        self.digests: list[str] = []
+        self.base = 0
+
+    def run(self) -> Rounds[None]:
+        team, job, saved = self.team, self.assignment, self.assignment.saved
+        team.replaying = saved is not None
+        loaded = yield from job.problem.load(team, job.sources, job.method)
+        self.digests = list(loaded.digests)
+        if saved is not None:
+            self._require_unchanged(saved.digests)
+            self.outcomes = list(saved.outcomes)
+            self.base = saved.base
+        team.announce(DataLoaded())
+        team.started = time.perf_counter()
+        limit = job.method.goal.max_rounds or math.inf
+        kept_back = CLOSING_ROUNDS + (loaded.conclude is not None)
+        for make in loaded.solvers[len(self.outcomes) :]:
+            solver = make()
+            try:
+                status = yield from self._solve(solver, self.base + limit - kept_back)
+            except OutOfRounds:
+                status = "max_rounds"
+            team.budget = math.inf
+            self.outcomes.append((yield from solver.finish(status)))
+            team.announce(self.outcomes[-1])
+            self.base = team.traffic.rounds
+        if loaded.conclude is not None:
+            yield from loaded.conclude(self.outcomes)
+        team.announce(team.traffic)
+
+    def _solve(self, solver: Solver[Any], budget: float) -> Rounds[Status]:
+        team, saved = self.team, self.assignment.saved
+        team.budget = math.inf if team.replaying else budget
+        yield from solver.setup()
+        if saved is not None and team.replaying:
+            if saved.format == FORMAT:
+                restore(solver.state, saved.state)
+            else:
+                yield from solver.adopt(pack(saved.state))
+            team.traffic = saved.traffic
+            team.started = time.perf_counter() - saved.seconds
+            team.replaying = False
+            team.budget = budget
         # A resumed run must go back to the first model that is unfinished, not past it.
-        cut_short = any(outcome.status in ("max_rounds", "interrupted") for outcome in outcomes)
-        try:
-            team.budget = math.inf if team.replaying else budget
-            yield from solver.setup()
-            if saved is not None and team.replaying:
-                restore(solver.state, saved["state"])
-                restore(team.traffic, saved["traffic"])
-                team.started = time.perf_counter() - saved["seconds"]
-                team.replaying, team.budget = False, budget
-            while solver.status is None:
-                if team.wants_snapshot and not cut_short:
-                    parts = {"state": solver.state, "traffic": team.traffic, "outcomes": outcomes}
-                    yield Pause(
-                        pack(parts) | {"digests": digests, "base": base, "seconds": team.seconds}
-                    )
-                if team.wants_stop:
-                    solver.status = "interrupted"
-                else:
-                    yield from solver.step()
-        except OutOfRounds:
-            solver.status = "max_rounds"
-        team.budget = math.inf
-        outcomes.append((yield from solver.finish()))
-        team.announce("outcome", pack(outcomes[-1]))
-        base = team.traffic.rounds
-    if loaded.conclude is not None:
-        yield from loaded.conclude(outcomes)
-    team.announce("traffic", pack(team.traffic))
+        cut_short = any(each.status in ("max_rounds", "interrupted") for each in self.outcomes)
+        while solver.status is None:
+            if team.wants_snapshot and not cut_short:
+                state, outcomes = pack(solver.state), list(self.outcomes)
+                yield Pause(
+                    Snapshot(state, team.traffic, outcomes, self.digests, self.base, team.seconds)
+                )
+            if team.wants_stop:
+                return "interrupted"
+            yield from solver.step()
+        return solver.status
 
-
-def _require_unchanged(names: Sequence[str], now: list[str], before: list[str]) -> None:
-    changed = [name for name, a, b in zip(names, now, before, strict=False) if a != b]
-    if changed:
-        raise InputError(
-            f"The data of {listing(changed)} has changed since the checkpoint, so the run cannot "
-            "go on from it. Put the data back, or start afresh."
-        )
+    def _require_unchanged(self, before: list[str]) -> None:
+        rows = zip(self.team.names, self.digests, before, strict=False)
+        changed = [name for name, now, then in rows if now != then]
+        if changed:
+            raise DataChanged(
+                f"The data of {listing(changed)} has changed since the checkpoint, so the run "
+                "cannot go on from it. Put the data back, or start afresh."
+            )
 
 
 class Worker:
     def __init__(self, job: Assignment) -> None:
         self.team = Team(job.ids, job.names, job.count, job.spans, job.links)
         self.team.durable = job.durable
-        self._program = _program(job, self.team)
+        self._program = _Program(job, self.team).run()
         alone = len(job.ids) == job.count
-        self._hub = Hub(Seating(job.ids, np.zeros(job.count, int))) if alone else None
+        self._hub = Hub(Partition(job.ids, np.zeros(job.count, int))) if alone else None
         self._reply: Reply | None = None
 
-    def advance(self, order: Order) -> Report:
-        team, need, done = self.team, None, False
-        team.wants_snapshot, team.wants_stop = order.snapshot, order.stop
+    def advance(self, instruction: Instruction) -> Report:
+        team = self.team
+        team.wants_snapshot = instruction.snapshot
+        team.wants_stop = instruction.stop
+        need: Request | Pause | None = None
+        done = False
         try:
-            # Overflow is how divergence shows, and the watch reports it better than NumPy does.
+            # Overflow is how divergence shows, and the monitor reports it better than NumPy does.
             with np.errstate(all="ignore"):
-                need = self._run_alone(self._hub) if self._hub else self._program.send(order.reply)
+                if self._hub:
+                    need = self._run_alone(self._hub)
+                else:
+                    need = self._program.send(instruction.reply)
         except StopIteration:
             done = True
         except RayoptError as error:
@@ -134,9 +185,9 @@ class Worker:
             return Report(Failure(type(error), str(error), cause), [], 0)
         except MemoryError:
             message = f"{listing(team.names)} ran out of memory. Use more nodes, or fewer columns."
-            return Report(Failure(RayoptError, message, ""), [], 0)
-        notes, team.notes = team.notes, []
-        return Report(need, notes, team.traffic.rounds, done)
+            return Report(Failure(RayoptError, message), [], 0)
+        events, team.events = team.events, []
+        return Report(need, events, team.traffic.rounds, done)
 
     def _run_alone(self, hub: Hub) -> Pause | None:
         deadline = time.perf_counter() + _ALONE
@@ -146,5 +197,6 @@ class Worker:
             if isinstance(need, Pause):
                 return need
             self._reply = hub.answer([need])[0]
-            if time.perf_counter() > deadline or self.team.notes[-1:] == [("loaded", None)]:
+            just_loaded = any(isinstance(event, DataLoaded) for event in self.team.events[-1:])
+            if time.perf_counter() > deadline or just_loaded:
                 return None

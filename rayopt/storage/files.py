@@ -16,7 +16,9 @@ import numpy as np
 from rayopt.arrays import Array
 from rayopt.errors import InputError, RayoptError
 
-FORMAT = 1
+# The newest format of any file. Each is written with the version in which it last changed, so that an
+# older rayopt still reads all that it can.
+FORMAT = 2
 PARTIAL = ".partial"
 
 
@@ -56,12 +58,13 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    write_text(path, json.dumps(plain({"format": FORMAT} | content), indent=1) + "\n")
+def write_json(path: Path, content: dict[str, Any], version: int = 1) -> None:
+    write_text(path, json.dumps(plain({"format": version} | content), indent=1) + "\n")
 
 
 def _current(path: Path, content: Any) -> dict[str, Any]:
-    if not isinstance(content, dict) or not isinstance(version := content.pop("format", None), int):
+    version = content.pop("format", None) if isinstance(content, dict) else None
+    if not isinstance(version, int):
         raise InputError(f"{path} was not written by rayopt: it has no format version.")
     if version > FORMAT:
         raise InputError(
@@ -101,7 +104,10 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def write_tree(path: Path, content: dict[str, Any]) -> None:
-    """Nested dicts, lists and arrays as an npz: a JSON outline, and one flat array per dtype."""
+    """Nested dicts, lists and arrays as an npz: a JSON outline, and one flat array per dtype.
+
+    `content` has its own "format".
+    """
     pools: dict[str, list[Array]] = {}
     sizes: dict[str, int] = {}
 
@@ -114,7 +120,7 @@ def write_tree(path: Path, content: dict[str, Any]) -> None:
         sizes[name] = start + value.size
         return {"$array": [name, start, value.shape]}
 
-    text = json.dumps({"format": FORMAT} | content, default=outline)
+    text = json.dumps(content, default=outline)
     arrays: dict[str, Any] = {name: np.concatenate(parts) for name, parts in pools.items()}
     with replacing(path) as file:
         np.savez(file, outline=np.frombuffer(text.encode(), np.uint8), **arrays)

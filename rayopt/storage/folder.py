@@ -32,6 +32,7 @@ JOB, CHECKPOINT, RUN, ARRAYS, MODEL = (
 _RESULTS = (RUN, ARRAYS, MODEL, "history.csv", "events.csv", "coefficients.csv", "report.html")
 _OURS = {JOB, CHECKPOINT, *_RESULTS, "figures"}
 _ARRAYS = ("x", "states", "times", "trajectory", "agent_values", "weights", "transcript")
+_MODEL_FORMAT = 2
 _NOT_JSON = {*_ARRAYS, "graphs", "auxiliary", "multipliers", "tables", "model"}
 
 
@@ -135,7 +136,7 @@ class RunFolder:
         with replacing(path / ARRAYS) as file:
             np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
         if result.model is not None:
-            write_json(path / MODEL, result.model | {"status": result.status})
+            write_json(path / MODEL, result.model | {"status": result.status}, _MODEL_FORMAT)
             write_csv(path / "coefficients.csv", _coefficients(result.model))
             written |= {MODEL, "coefficients.csv"}
         plain = {f.name: getattr(result, f.name) for f in fields(result) if f.name not in _NOT_JSON}

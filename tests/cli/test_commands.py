@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import rayopt
-from rayopt.experiments import predict
+from rayopt.data.sources import parts
 from tests.support import WORKLOADS, distance, lstsq, table, weights, with_ones
 
 X, y = table("diabetes")
@@ -176,7 +176,7 @@ def test_predict_keeps_every_row_and_says_what_it_did(fit, cli, tmp_path):
 
 def test_a_large_file_is_predicted_on_actors_in_order(fit, diabetes, monkeypatch):
     expected = with_ones(X) @ weights(fit(diabetes, "--out", "model").json)
-    monkeypatch.setattr(predict, "PART_BYTES", 3000)
+    monkeypatch.setattr(parts, "PART_BYTES", 3000)
     found = rayopt.predict("model", diabetes)
     np.testing.assert_allclose(found.values, expected)
     assert found.scores["r2"] == pytest.approx(0.5177484)
@@ -210,8 +210,8 @@ def test_help_and_actors_import_only_what_they_need():
     assert heavy("import rayopt.cli.app") == "[]"
     assert (
         heavy(
-            "import rayopt.runtime.worker, rayopt.problems.svm, "
-            "rayopt.problems.regression, rayopt.data.reader"
+            "import rayopt.runtime.worker, rayopt.models.solvers, "
+            "rayopt.models.linear, rayopt.data.sources.reader"
         )
         == "['numpy']"
     )

@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.optimize import approx_fprime
 
 from rayopt import InputError, costs
-from rayopt.costs.coordinates import Coordinates, Moments
+from rayopt.linalg.moments import Moments
+from rayopt.linalg.scaling import Coordinates
 
 random = np.random.default_rng(0)
 A, b = random.normal(size=(12, 3)), random.normal(size=12)
@@ -73,9 +74,9 @@ def test_moments_of_parts_add_up(seed, is_sparse, cut):
     rows = sparse.csr_array(X) if is_sparse else X
     total = Moments.of(rows[:cut], w[:cut]) + Moments.of(rows[cut:], w[cut:])
     mean = np.average(X, axis=0, weights=w)
-    assert total.spread[0] == 0
+    assert total.squares[0] == 0
     np.testing.assert_allclose(total.mean, mean, atol=1e-12)
-    np.testing.assert_allclose(total.spread[1:], (w @ (X - mean) ** 2)[1:], rtol=1e-6)
+    np.testing.assert_allclose(total.squares[1:], (w @ (X - mean) ** 2)[1:], rtol=1e-6)
 
 
 def test_an_expression_has_its_exact_gradient():

@@ -3,9 +3,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from rayopt.data import values
-from rayopt.data.edges import read_edges
-from rayopt.data.files import find_files
+from rayopt.data.columns import values
+from rayopt.data.formats.edges import read_edges
+from rayopt.data.sources.paths import find_files
 from rayopt.errors import InputError
 from tests.support import distance, dummies, lstsq, weights
 

@@ -10,22 +10,24 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rayopt.data import delimited
-from rayopt.data.files import find_files
-from rayopt.data.options import Roles, Style
+from rayopt.data.formats import delimited
+from rayopt.data.options import ColumnOptions, ReadOptions
 from rayopt.data.rows import KeptRows
-from rayopt.data.sharding import Files
-from rayopt.rounds import Hub, Seating, Team
+from rayopt.data.sources.paths import find_files
+from rayopt.data.sources.sharding import Files
+from rayopt.rounds import Hub, Partition, Team
 from tests.support import dummies
 
 
 def read(path, agents, block_bytes, **roles):
     """The columns' names, and every agent's rows in order with the target last."""
-    data = Files(find_files([path]), Style(), Roles(**roles)).split(agents)
-    seating = Seating(np.arange(agents), np.zeros(agents, int))
+    data = Files(find_files([path]), ReadOptions(), ColumnOptions(**roles)).split(agents)
+    partition = Partition(np.arange(agents), np.zeros(agents, int))
     rounds, reply = (
         data.reader.read(
-            Team(seating.order, data.names, agents, seating.spans(0), []), data.sources, KeptRows
+            Team(partition.order, data.names, agents, partition.spans(0), []),
+            data.sources,
+            KeptRows,
         ),
         None,
     )
@@ -34,7 +36,7 @@ def read(path, agents, block_bytes, **roles):
         patch.setattr(delimited, "BYTES_PER_COLUMN", 0)
         try:
             while True:
-                reply = Hub(seating).answer([rounds.send(reply)])[0]
+                reply = Hub(partition).answer([rounds.send(reply)])[0]
         except StopIteration as end:
             contents = end.value
     return contents.columns, np.vstack(

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from rayopt import ConvergenceWarning, InputError, baselines
+from rayopt import ConvergenceWarning, InputError, baselines, costs
 from tests.support import distance, quadratics, solve
 
 AGENTS, OPTIMUM = quadratics(5)
@@ -51,3 +51,40 @@ def test_the_summed_forms_give_the_published_iterates(name):
     np.testing.assert_allclose(
         solve(AGENTS, STAR, method=name, step=h, x0=START, until=10).states, new, atol=1e-13
     )
+
+
+def lopsided(size):
+    graph = nx.cycle_graph(size, nx.DiGraph)
+    graph.add_edges_from((k, 0) for k in range(2, size, 3))
+    return graph
+
+
+@pytest.mark.parametrize(
+    ("name", "graph"),
+    [
+        ("push-pull", nx.cycle_graph(50, nx.DiGraph)),
+        ("push-pull", nx.cycle_graph(12, nx.DiGraph)),
+        ("push-pull", lopsided(20)),
+        ("push-pull", nx.complete_bipartite_graph(10, 10)),
+        ("gradient-tracking", nx.complete_bipartite_graph(10, 10)),
+        ("gradient-tracking", nx.hypercube_graph(5)),
+        ("dgd", nx.complete_bipartite_graph(25, 25)),
+    ],
+)
+@pytest.mark.parametrize("least", [1, 0.05])
+def test_a_default_step_is_stable(name, graph, least):
+    """By the spectral radius of the published iteration, written out as a matrix."""
+    size = len(graph)
+    H = np.diag(np.linspace(least, 1, size))
+    agents = [costs.Quadratic(h, 1) for h in H.diagonal()]
+    step = solve(agents, graph, method=name, until=1).details["step"]
+    hears, identity = nx.to_numpy_array(graph).T + np.eye(size), np.eye(size)
+    if name == "push-pull":
+        R, C = hears / hears.sum(axis=1, keepdims=True), hears / hears.sum(axis=0)
+        x = np.hstack([R, -step * R])
+    else:
+        R = C = hears / hears.sum(axis=1).max()  # Metropolis weights, on a regular graph
+        x = np.hstack([R, -step * identity])
+    y = np.hstack([0 * C, C]) + H @ (x - np.hstack([identity, 0 * C]))
+    iteration = R - step * H if name == "dgd" else np.vstack([x, y])
+    assert np.abs(np.linalg.eigvals(iteration)).max() <= 1 + 1e-9

@@ -22,6 +22,7 @@ import pandas as pd
 
 import rayopt
 from rayopt import constraints, costs, flows
+from rayopt.runtime.hooks import hooked
 
 HERE = "{folder}"  # stands for the release's folder in a stored path
 MODULES = (
@@ -35,7 +36,8 @@ MODULES = (
     "triggers",
 )
 FITS = {
-    "lstsq": "lstsq table.csv --target y --drop label,grade --ridge 0.5 --weight w --test table.csv",
+    "lstsq": "lstsq table.csv --target y --drop label,grade --ridge 0.5 --weight w "
+    "--test table.csv",
     "svm": "svm table.csv --target label --drop y,grade,w",
     "classes": "svm table.csv --target grade --drop y,label,w --loss squared-hinge",
     "libsvm": "svm sparse.svm",
@@ -179,7 +181,7 @@ def write(folder):
     lines = (f"{2 * (row.y > 0) - 1} 1:{row.a} 3:{row.b}\n" for row in rows.itertuples())
     Path("sparse.svm").write_text("".join(lines))
     _write_runs(expected)
-    with mock.patch("rayopt.runtime.driver.Driver._snapshot_is_due", lambda _: True):
+    with hooked(snapshot_every=1):
         _write_unfinished(expected)
     sweep = rayopt.bench(SWEEP, out="sweep", cluster="inline")
     expected["sweep"] = list(sweep.table), list(sweep.summary)

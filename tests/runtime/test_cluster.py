@@ -12,9 +12,9 @@ import pytest
 import rayopt
 from rayopt import costs
 from rayopt.experiments.run import run_file
-from rayopt.runtime import driver
+from rayopt.runtime.hooks import hooked
 from tests.runtime.processes import Cluster, start, wait_until
-from tests.support import distance, lstsq, quadratics, snapshots_every, solve, table, weights
+from tests.support import distance, lstsq, quadratics, solve, table, weights
 
 
 @pytest.fixture(scope="module")
@@ -52,28 +52,25 @@ def workloads(tmp_path_factory):
 
 
 @contextmanager
-def sabotage(monkeypatch, *plans):
-    """Each plan is (when, what): `what()` happens once, as soon as `when(driver)` holds."""
-    pending, waiting = list(plans), driver.Driver._waiting
+def sabotage(*plans):
+    """Each plan is (when, what): `what()` happens once, as soon as `when(progress)` holds."""
+    pending = list(plans)
 
-    def watch(self):
-        if pending and pending[0][0](self):
+    def watch(progress):
+        if pending and pending[0][0](progress):
             pending.pop(0)[1]()
-        waiting(self)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(*snapshots_every(10))
-        patch.setattr(driver.Driver, "_waiting", watch)
+    with hooked(each_round=watch, snapshot_every=10):
         yield
     assert not pending
 
 
 def loading(run):
-    return run._phase == "loading"
+    return run.phase == "loading"
 
 
 def past(rounds):
-    return lambda run: run._phase == "solving" and run.rounds >= rounds
+    return lambda run: run.phase == "solving" and run.rounds >= rounds
 
 
 def same(result, whole):
@@ -107,11 +104,11 @@ def test_actors_spread_over_the_nodes_and_bring_rayopts_code(cluster):
 
 
 @pytest.mark.parametrize("kind", ["flow", "trigger", "consensus", "newton"])
-def test_actors_die_while_loading_and_in_mid_run(cluster, workloads, monkeypatch, capsys, kind):
+def test_actors_die_while_loading_and_in_mid_run(cluster, workloads, capsys, kind):
     content, whole = workloads[kind]
     kill = lambda node: lambda: [actor.kill() for actor in cluster.actors(node)]  # noqa: E731
     early = loading if "data" in content else past(1)
-    with sabotage(monkeypatch, (early, kill(1)), (past(whole.rounds // 2), kill(2))):
+    with sabotage((early, kill(1)), (past(whole.rounds // 2), kill(2))):
         result = run_file(content, {"cluster.address": cluster.address})
     same(result, whole)
     assert len(result.recoveries) == 2 and result.recoveries[1]["resumed_from"] > 0
@@ -122,12 +119,12 @@ def test_actors_die_while_loading_and_in_mid_run(cluster, workloads, monkeypatch
 KILLED_DRIVER = """
 import json, os, signal, sys
 from rayopt.experiments.run import run_file
-from rayopt.runtime import driver
+from rayopt.runtime.hooks import hooked
 from rayopt.storage.folder import RunFolder
 content, address, folder, last = json.loads(sys.argv[1])
-driver.Driver._snapshot_is_due = lambda self: True
-driver.Driver._waiting = lambda self: self.rounds >= last and os.kill(os.getpid(), signal.SIGKILL)
-run_file(content, {"cluster.address": address}, RunFolder(folder))
+die = lambda run: run.rounds >= last and os.kill(os.getpid(), signal.SIGKILL)
+with hooked(each_round=die, snapshot_every=1):
+    run_file(content, {"cluster.address": address}, RunFolder(folder))
 """
 
 
@@ -153,12 +150,10 @@ def test_a_pinned_file_is_opened_only_on_its_node(cluster, tmp_path, monkeypatch
         {"file": str(tmp_path / "south.csv"), "pin": "node2"},
     ]
     monkeypatch.setattr(
-        "rayopt.data.files.File.raw", lambda self: pytest.fail("the driver opened a file")
+        "rayopt.data.formats.files.File.raw", lambda self: pytest.fail("the driver opened a file")
     )
     counts = []
-    with sabotage(
-        monkeypatch, (loading, lambda: counts.extend(len(cluster.actors(k)) for k in range(3)))
-    ):
+    with sabotage((loading, lambda: counts.extend(len(cluster.actors(k)) for k in range(3)))):
         result = rayopt.run({"data": {"sites": sites, "target": "y"}}, cluster=cluster.address)
     assert counts == [0, 1, 1]
     assert distance(weights(result.summary), lstsq(X, y)) <= 1e-10
@@ -166,11 +161,7 @@ def test_a_pinned_file_is_opened_only_on_its_node(cluster, tmp_path, monkeypatch
         rayopt.solve(quadratics(1)[0], cluster=cluster.address, pins=["site=mars"])
 
 
-def test_repeated_deaths_and_a_hung_actor_end_the_run_with_a_checkpoint(
-    cluster, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(driver, "_DEATHS_IN_PLACE", 2)
-
+def test_repeated_deaths_and_a_hung_actor_end_the_run_with_a_checkpoint(cluster, tmp_path):
     def run(trouble, folder, **options):
         def gradient(x):
             return trouble() if x[0] > 0.5 and not (tmp_path / "mended").exists() else x - 1
@@ -181,7 +172,10 @@ def test_repeated_deaths_and_a_hung_actor_end_the_run_with_a_checkpoint(
             agents, "ring", cluster=cluster.address if trouble else "inline", **options
         )
 
-    with pytest.raises(rayopt.ClusterError, match="keep dying.*agent 1.*checkpoint"):
+    with (
+        hooked(deaths_in_place=2),
+        pytest.raises(rayopt.ClusterError, match="keep dying.*agent 1.*checkpoint"),
+    ):
         run(lambda: os._exit(1), "dying")
     with pytest.raises(rayopt.ClusterError, match="agent 1 has not answered for 4 s.*checkpoint"):
         run(lambda: time.sleep(1000), "hung", timeout=4)
@@ -204,7 +198,7 @@ def test_a_wrong_address_or_token_is_explained(cluster, tmp_path):
         assert (process.returncode, reason in err, "Traceback" in err) == (2, True, False), err
 
 
-def test_a_node_dies_under_every_kind_of_run_at_once(cluster, workloads, monkeypatch):
+def test_a_node_dies_under_every_kind_of_run_at_once(cluster, workloads):
     """The runs are nested, so that one node's death finds each of them in mid-run."""
     results, waiting = {}, list(workloads)
 
@@ -212,7 +206,7 @@ def test_a_node_dies_under_every_kind_of_run_at_once(cluster, workloads, monkeyp
         if not waiting:
             return cluster.kill_node(2)
         content, whole = workloads[kind := waiting.pop(0)]
-        with sabotage(monkeypatch, (past(whole.rounds // 2), start_next)):
+        with sabotage((past(whole.rounds // 2), start_next)):
             results[kind] = run_file(content, {"cluster.address": cluster.address})
 
     start_next()
@@ -221,10 +215,10 @@ def test_a_node_dies_under_every_kind_of_run_at_once(cluster, workloads, monkeyp
         assert results[kind].recoveries
 
 
-def test_a_lost_pinned_site_ends_the_run(cluster, monkeypatch, tmp_path):
+def test_a_lost_pinned_site_ends_the_run(cluster, tmp_path):
     options = {"cluster": cluster.address, "pins": [None, "site=node1"], "out": tmp_path / "run"}
     with (
-        sabotage(monkeypatch, (past(20), lambda: cluster.kill_node(1))),
+        sabotage((past(20), lambda: cluster.kill_node(1))),
         pytest.raises(rayopt.ClusterError, match='"site=node1".*checkpoint'),
     ):
         rayopt.solve(quadratics(2)[0], "ring", method="pi", **options)

@@ -14,11 +14,12 @@ import pytest
 import rayopt
 from rayopt import costs
 from rayopt.networks import named
-from rayopt.runtime import actors, line, loopback
-from rayopt.runtime.seating import locality_order, seat
+from rayopt.runtime import line, loopback
+from rayopt.runtime.hooks import hooked
+from rayopt.runtime.partitioning import locality_order, partition_agents
 from rayopt.storage.files import read_tree
 from tests.runtime.processes import actors_under, alive, family, start, wait_until
-from tests.support import distance, quadratics, snapshots_every, solve, table
+from tests.support import distance, quadratics, solve, table
 
 ENDLESS = """
 costs = [{ expression = "(x - i)^2", repeat = 2 }]
@@ -134,23 +135,22 @@ def test_an_error_in_a_cost_is_reported_once_and_its_actors_end(tmp_path):
     wait_until(lambda: sum(map(alive, before)) <= len(before) - 2)
 
 
-def test_rows_never_reach_the_driver(cli, monkeypatch):
+def test_rows_never_reach_the_driver(cli):
     X, y = table("diamonds")
     X.assign(y=y).to_csv("a.csv", index=False)
-    received, decode = [], actors.decode_report
-    monkeypatch.setattr(
-        actors, "decode_report", lambda data: received.append(len(data)) or decode(data)
-    )
-    assert cli("lstsq", "a.csv", "--target", "y", "--agents", 2, "--json").json["rows"] == len(y)
-    assert 0 < sum(received) < X.size * 8 / 300
+    received = []
+    with hooked(on_report=received.append):
+        assert cli("lstsq", "a.csv", "--target", "y", "--agents", 2, "--json").json["rows"] == len(
+            y
+        )
+    assert 0 < sum(map(len, received)) < X.size * 8 / 300
 
 
-def test_many_more_agents_than_cpus_and_the_fallback_to_ray_calls(monkeypatch):
+def test_many_more_agents_than_cpus_and_the_fallback_to_ray_calls():
     agents, optimum = quadratics(300, 3)
     inline, packed = solve(agents, "regular"), solve(agents, "regular", cluster=None, actors=2)
-    monkeypatch.setattr(line.Line, "to", lambda *_: None)  # as behind a firewall
-    monkeypatch.setattr(*snapshots_every(50))
-    called = solve(agents, "regular", cluster=None, actors=3)
+    with hooked(direct_lines=False, snapshot_every=50):
+        called = solve(agents, "regular", cluster=None, actors=3)
     assert distance(inline.states, optimum) <= 1e-8
     assert (inline.states == packed.states).all() and (inline.states == called.states).all()
 
@@ -158,8 +158,8 @@ def test_many_more_agents_than_cpus_and_the_fallback_to_ray_calls(monkeypatch):
 def test_packing_cuts_few_links_however_the_agents_are_numbered():
     shuffle = np.random.default_rng(0).permutation(1000)
     graph = named("ring", 1000).adjacency[shuffle][:, shuffle]
-    seating = seat(locality_order(1000, [graph]), 4, [None] * 1000, False)
-    host = seating.owner[np.argsort(seating.order)]
+    partition = partition_agents(locality_order(1000, [graph]), 4, [None] * 1000, False)
+    host = partition.owner[np.argsort(partition.order)]
     assert (host[graph.nonzero()[0]] != host[graph.nonzero()[1]]).sum() <= 2 * 6
 
 
@@ -167,10 +167,10 @@ def test_a_line_admits_only_the_caller_with_the_secret():
     listener = line.Listener("127.0.0.1")
     server = threading.Thread(target=listener.serve, args=[bytes.upper])
     server.start()
-    with socket.create_connection(listener.door[:2]) as stranger:
+    with socket.create_connection(listener.endpoint[:2]) as stranger:
         stranger.sendall(bytes(32))
         assert stranger.recv(1) == b""
-    own = line.Line.to(listener.door, 5)
+    own = line.Line.to(listener.endpoint, 5)
     own.send(b"a" * 3_000_000)
     assert own.receive() == b"A" * 3_000_000
     own.close()

@@ -10,16 +10,18 @@ import pytest
 
 import rayopt
 from rayopt import InputError, LinkFaults, constraints, flows
+from rayopt.runtime.hooks import hooked
 from rayopt.storage import files
-from tests.support import quadratics, snapshots_every, solve, table
+from tests.support import quadratics, solve, table
 
 AGENTS = quadratics(4)[0]
 
 
 @pytest.fixture(autouse=True)
 def frequent_checkpoints_and_no_figures(monkeypatch):
-    monkeypatch.setattr(*snapshots_every(20))
     monkeypatch.setattr(rayopt.Result, "report", lambda *_: None)
+    with hooked(snapshot_every=20):
+        yield
 
 
 def stopped_early(*arguments, **options):
@@ -62,10 +64,10 @@ def test_a_saved_run_loads_whole_and_holds_no_pickle(tmp_path):
     ],
     ids=lambda options: "-".join(options) or "plain",
 )
-def test_a_resumed_run_is_the_undisturbed_one_to_the_bit(tmp_path, monkeypatch, options):
+def test_a_resumed_run_is_the_undisturbed_one_to_the_bit(tmp_path, options):
     whole = solve(AGENTS, "ring", **options)
-    monkeypatch.setattr(*snapshots_every(whole.rounds // 8))
-    stopped_early(AGENTS, "ring", out=tmp_path, max_rounds=int(0.8 * whole.rounds), **options)
+    with hooked(snapshot_every=whole.rounds // 8):
+        stopped_early(AGENTS, "ring", out=tmp_path, max_rounds=int(0.8 * whole.rounds), **options)
     resumed = solve(AGENTS, "ring", out=tmp_path, resume=True, **options)
     last = re.search(r"Resumed from the checkpoint at round ([\d,]+)", resumed.notes[0])[1]
     assert int(last.replace(",", "")) > 0.3 * whole.rounds

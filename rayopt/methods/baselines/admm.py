@@ -7,6 +7,9 @@ from rayopt.flows import Rates
 from rayopt.methods.baselines.base import Baseline, Neighbours
 from rayopt.rounds import Rounds
 
+# The best step is about √(λ₂/(mM)). The least curvature m is not known, so take M/m as 100.
+_ROOT_CONDITION = 10
+
 
 @dataclass(frozen=True)
 class DecentralizedADMM(Baseline):
@@ -24,7 +27,7 @@ class DecentralizedADMM(Baseline):
         return adjacency
 
     def default_step(self, most: float, gap: float) -> float:
-        return 10 * np.sqrt(gap or 1.0) / most
+        return _ROOT_CONDITION * np.sqrt(gap or 1.0) / most
 
     def iterate(self, s: Rates, step: float, agents: Neighbours) -> Rounds[Rates]:
         (Lx,) = yield from agents.laplacian(s["x"])

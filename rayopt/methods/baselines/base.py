@@ -1,18 +1,25 @@
 """What the baselines share: mixing matrices, and the scheme that runs their iterations."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from rayopt.arrays import Array, Matrix
-from rayopt.costs.block import CostBlock
+from rayopt.block import CostBlock
 from rayopt.dynamics.scheme import Estimates, Scheme
 from rayopt.errors import require_positive
 from rayopt.flows import Needs, Rates
+from rayopt.networks import Spectrum
+from rayopt.networks.spectrum import laplacian_of
 from rayopt.rounds import Rounds, Team
+
+# The share of a step's limit that `stable_step` keeps to, since curvature may rise along the way.
+MARGIN = 0.5
+_RETREAT = 4  # by which a step that diverged is advised to shrink
 
 
 def metropolis(adjacency: Matrix) -> Matrix:
@@ -20,6 +27,13 @@ def metropolis(adjacency: Matrix) -> Matrix:
     counts = np.diff(adjacency.indptr)
     weights = 1 / (1 + np.maximum(np.repeat(counts, counts), counts[adjacency.indices]))
     return sparse.csr_array((weights, adjacency.indices, adjacency.indptr), adjacency.shape)
+
+
+class Mixing(NamedTuple):
+    """What the driver works out about a baseline's graph."""
+
+    gap: float  # λ₂(I − W)
+    stable: float  # see `Baseline.stable_step`
 
 
 class Neighbours:
@@ -60,6 +74,13 @@ class Baseline(ABC):
     def default_step(self, most: float, gap: float) -> float:
         """From the greatest local curvature and λ₂(I − W)."""
 
+    def stable_step(self, weights: Matrix) -> float:
+        """A step that is stable on this graph for curvatures up to 1. It caps the default."""
+        return math.inf
+
+    def mixing(self, weights: Matrix) -> Mixing:
+        return Mixing(Spectrum.of(laplacian_of(weights)).second, self.stable_step(weights))
+
     def start(self, x: Array, agents: Neighbours) -> Rates:
         return {"x": x}
 
@@ -73,17 +94,20 @@ class DiscreteState:
     iterations: int = 0
 
 
-class Discrete(Scheme):
+class Discrete(Scheme[DiscreteState]):
     def __init__(
-        self, method: Baseline, gap: float, team: Team, block: CostBlock, x: Array
+        self, method: Baseline, mixing: Mixing, team: Team, block: CostBlock, x: Array
     ) -> None:
-        self.method, self.gap, self.agents = method, gap, Neighbours(team, block)
-        self.state, self.inexact = DiscreteState(method.start(x, self.agents)), method.inexact
+        self.method = method
+        self.mixing = mixing
+        self.agents = Neighbours(team, block)
+        self.state = DiscreteState(method.start(x, self.agents))
+        self.inexact = method.inexact
 
     def setup(self) -> Rounds[None]:
         curvature = self.agents.block.curvature(self.state.s["x"])
-        most = yield from self.agents.team.max(curvature[:, 1])
-        self.safe = self.method.default_step(float(most) or 1.0, self.gap)
+        most = float((yield from self.agents.team.max(curvature[:, 1]))) or 1.0
+        self.safe = min(self.method.default_step(most, self.mixing.gap), self.mixing.stable / most)
         self.size = self.method.step or self.safe
 
     def step(self) -> Rounds[None]:
@@ -98,5 +122,5 @@ class Discrete(Scheme):
         return {"step": self.size}
 
     def remedy(self) -> str:
-        shorter = min(self.safe, self.size / 4)
+        shorter = min(self.safe, self.size / _RETREAT)
         return f"The step {self.size:.3g} is too long here. Try step={shorter:.2g}."

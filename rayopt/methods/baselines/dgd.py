@@ -1,8 +1,12 @@
 from dataclasses import dataclass
 
+from rayopt.arrays import Matrix
 from rayopt.flows import Rates
-from rayopt.methods.baselines.base import Baseline, Neighbours
+from rayopt.methods.baselines.base import MARGIN, Baseline, Neighbours
+from rayopt.networks.spectrum import Spectrum, laplacian_of
 from rayopt.rounds import Rounds
+
+_STEP = 0.1  # far under the limit of stability, since the final error grows with the step
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,11 @@ class GradientDescent(Baseline):
     )
 
     def default_step(self, most: float, gap: float) -> float:
-        return 0.1 / most
+        return _STEP / most
+
+    def stable_step(self, weights: Matrix) -> float:
+        """The limit is 1 + λ_min(W)."""
+        return MARGIN * (2 - Spectrum.of(laplacian_of(weights)).largest)
 
     def iterate(self, s: Rates, step: float, agents: Neighbours) -> Rounds[Rates]:
         x = s["x"]

@@ -5,6 +5,8 @@ from rayopt.flows import Rates
 from rayopt.methods.baselines.base import Baseline, Neighbours
 from rayopt.rounds import Rounds
 
+_STEP = 0.4  # the limit is (5 + 3λ_min(W))/4, which is over ½ on every graph
+
 
 @dataclass(frozen=True)
 class EXTRA(Baseline):
@@ -20,7 +22,7 @@ class EXTRA(Baseline):
     name = "extra"
 
     def default_step(self, most: float, gap: float) -> float:
-        return 0.4 / most
+        return _STEP / most
 
     def start(self, x: Array, agents: Neighbours) -> Rates:
         return {"x": x, "v": 0 * x}

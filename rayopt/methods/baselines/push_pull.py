@@ -1,10 +1,17 @@
+import math
 from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
 
 from rayopt.arrays import Matrix
 from rayopt.flows import Needs, Rates
-from rayopt.methods.baselines.base import Neighbours
+from rayopt.methods.baselines.base import MARGIN, Neighbours
 from rayopt.methods.baselines.tracking import GradientTracking
+from rayopt.networks.spectrum import Spectrum, laplacian_of
 from rayopt.rounds import Rounds
+
+_STEP = 0.1  # as in gradient tracking, and less by the spectral gap where that is under 1
 
 
 @dataclass(frozen=True)
@@ -23,7 +30,20 @@ class PushPull(GradientTracking):
         return adjacency.sign()
 
     def default_step(self, most: float, gap: float) -> float:
-        return 0.1 * min(gap or 1.0, 1.0) / most
+        return _STEP * min(gap or 1.0, 1.0) / most
+
+    def stable_step(self, weights: Matrix) -> float:
+        """By the small-gain theorem, on each mode λ = 1 − μ of R and of C.
+
+        The loop through the gradient has the gain step·|z − 1|/|z − λ|² on the unit circle. A mode
+        that turns much faster than it decays, as on a long directed ring, makes that large.
+        """
+        limits = [math.inf]
+        for graph in (weights, sparse.csr_array(weights.T)):
+            modes = Spectrum.of(laplacian_of(graph), 1 + graph.sum(axis=1)).modes
+            decay = 1 - np.abs(1 - modes)
+            limits += list(decay**2 / (np.abs(modes) + decay))
+        return MARGIN * min(limit for limit in limits if limit > 0)
 
     def iterate(self, s: Rates, step: float, agents: Neighbours) -> Rounds[Rates]:
         links = agents.links

@@ -1,9 +1,12 @@
 from dataclasses import dataclass
 
-from rayopt.arrays import Array
+from rayopt.arrays import Array, Matrix
 from rayopt.flows import Rates
-from rayopt.methods.baselines.base import Baseline, Neighbours
+from rayopt.methods.baselines.base import MARGIN, Baseline, Neighbours
+from rayopt.networks.spectrum import Spectrum, laplacian_of
 from rayopt.rounds import Rounds
+
+_STEP = 0.1  # about half of the limit on a ring
 
 
 @dataclass(frozen=True)
@@ -17,7 +20,11 @@ class GradientTracking(Baseline):
     name = "gradient-tracking"
 
     def default_step(self, most: float, gap: float) -> float:
-        return 0.1 / most
+        return _STEP / most
+
+    def stable_step(self, weights: Matrix) -> float:
+        """The limit is (1 + λ_min(W))²/2, which is small on a nearly bipartite graph."""
+        return MARGIN * (2 - Spectrum.of(laplacian_of(weights)).largest) ** 2 / 2
 
     def start(self, x: Array, agents: Neighbours) -> Rates:
         g = agents.block.gradient(x)

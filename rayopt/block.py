@@ -1,0 +1,201 @@
+"""The costs and constraints of the agents on one worker, acting on (agents × d) blocks."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rayopt.arrays import DENSE_LIMIT, Array
+from rayopt.constraints.region import AugmentedTerm, Region
+from rayopt.costs.base import Cost, Sum
+from rayopt.errors import AgentError, InputError
+from rayopt.linalg.scaling import Coordinates
+
+
+def _apply(matrices: Array, rows: Array) -> Array:
+    return np.matmul(matrices, rows[:, :, None])[:, :, 0]
+
+
+class CostBlock:
+    """Small quadratic costs are stacked and handled in one call; the others go one by one.
+
+    The choice is each agent's own, so its arithmetic is the same whoever shares its worker.
+    Multipliers are one flat array, the agents' end to end.
+    """
+
+    def __init__(
+        self, costs: Sequence[Cost], names: Sequence[str], regions: Sequence[Region] | None = None
+    ) -> None:
+        self.costs, self.names, self.regions = costs, names, regions
+        self.size = costs[0].size
+        self.gradient_calls = 0  # by each agent; a proximal step or a Hessian product counts as one
+        self.stops = np.cumsum([region.count for region in regions or []], dtype=int)
+        small = [cost.quadratic and self.size <= DENSE_LIMIT for cost in costs]
+        self._stacked = np.flatnonzero(small)
+        self._others = np.flatnonzero(np.logical_not(small)).tolist()
+        self._stack: tuple[Array, Array, Array] | None = None
+        self._inverse: tuple[bytes, Array] | None = None
+
+    def substituted(self, coordinates: Coordinates) -> "CostBlock":
+        costs = [cost.substituted(coordinates) for cost in self.costs]
+        regions = self.regions and [region.substituted(coordinates) for region in self.regions]
+        return CostBlock(costs, self.names, regions)
+
+    def smoothed(self, width: float) -> "CostBlock":
+        return CostBlock([cost.smoothed(width) for cost in self.costs], self.names, self.regions)
+
+    def augmented_terms(self, x: Array, multipliers: Array, penalty: float) -> list[AugmentedTerm]:
+        """Each agent's constraints, with curvature `penalty` along their normals at x."""
+        pairs = zip(self.regions or [], self.split(multipliers), strict=True)
+        return [AugmentedTerm(r, theta, penalty / r.normal_squares(x)) for r, theta in pairs]
+
+    def plus(self, terms: Sequence[Cost]) -> "CostBlock":
+        """These costs, each with one more term, and free of constraints."""
+        return CostBlock([Sum(pair) for pair in zip(self.costs, terms, strict=True)], self.names)
+
+    def each(
+        self, action: Callable[[int], Any], shape: Any = (), agents: Sequence[int] | None = None
+    ) -> list[Any]:
+        """`action(i)` for every agent. A failure names the agent; an overflow gives NaN."""
+        results = []
+        for i in range(len(self.costs)) if agents is None else agents:
+            try:
+                results.append(action(i))
+            except OverflowError:
+                results.append(np.full(shape, math.nan))
+            except InputError as error:
+                raise type(error)(f"{self.names[i]}: {error}") from None
+            except Exception as error:
+                kind = type(error).__name__
+                raise AgentError(f"The cost of {self.names[i]} raised {kind}: {error}") from error
+        return results
+
+    @property
+    def _quadratics(self) -> tuple[Array, Array, Array]:
+        if self._stack is None:
+            zero, costs = np.zeros(self.size), [self.costs[i] for i in self._stacked.tolist()]
+            self._stack = (
+                np.array([cost.hessian(zero) for cost in costs]),
+                np.array([cost.gradient(zero) for cost in costs]),
+                np.array([cost.value(zero) for cost in costs]),
+            )
+        return self._stack
+
+    def _blend(
+        self, stacked: Callable[[Any], Array], single: Callable[[int], Any], shape: tuple[int, ...]
+    ) -> Array:
+        if not self._others:
+            return stacked(slice(None))
+        result = np.empty((len(self.costs), *shape))
+        result[self._others] = self.each(single, shape, self._others)
+        if len(self._stacked):
+            result[self._stacked] = stacked(self._stacked)
+        return result
+
+    def replicate(self, x: Array) -> Array:
+        """One point as a block: the same row for every agent."""
+        return np.repeat(x[None], len(self.costs), axis=0)
+
+    def value(self, x: Array) -> Array:
+        """Each agent's value to full precision, which an expanded quadratic would not keep."""
+        return np.array(self.each(lambda i: self.costs[i].value(x[i])), dtype=float)
+
+    def quick_value(self, x: Array) -> Array:
+        def stacked(rows: Any) -> Array:
+            H, c, constant = self._quadratics
+            return np.einsum("ij,ij->i", x[rows], _apply(H, x[rows]) / 2 + c) + constant
+
+        return self._blend(stacked, lambda i: self.costs[i].value(x[i]), ())
+
+    def gradient(self, x: Array) -> Array:
+        def stacked(rows: Any) -> Array:
+            H, c, _ = self._quadratics
+            return _apply(H, x[rows]) + c
+
+        self.gradient_calls += 1
+        return self._blend(stacked, lambda i: self.costs[i].gradient(x[i]), (self.size,))
+
+    def fine_gradient(self, x: Array) -> Array:
+        """At the common point x. Rows keep digits that an expanded quadratic has lost."""
+        self.gradient_calls += 1
+        return np.array(self.each(lambda i: self.costs[i].gradient(x), self.size))
+
+    def gradient_magnitude(self, x: Array) -> Array:
+        return np.array(self.each(lambda i: self.costs[i].gradient_magnitude(x), self.size))
+
+    def fine_product(self, x: Array, v: Array) -> Array:
+        """`hessian_product`, to each cost's `resolution`."""
+        self.gradient_calls += 1
+        return np.array(self.each(lambda i: self.costs[i].hessian_product(x, v), self.size))
+
+    def hessian_product(self, x: Array, v: Array) -> Array:
+        """Each agent's Hessian at the common point x, times the common vector v."""
+        self.gradient_calls += 1
+        return self._blend(
+            lambda _: self._quadratics[0] @ v,
+            lambda i: self.costs[i].hessian_product(x, v),
+            (self.size,),
+        )
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        return self._blend(
+            lambda _: np.einsum("ijj->ij", self._quadratics[0]),
+            lambda i: self.costs[i].hessian_diagonal(x),
+            (self.size,),
+        )
+
+    def curvature(self, x: Array) -> Array:
+        """Each agent's least and greatest curvature at its own point."""
+        return self._blend(
+            lambda _: np.maximum(np.linalg.eigvalsh(self._quadratics[0])[:, [0, -1]], 0),
+            lambda i: self.costs[i].curvature(x[i]),
+            (2,),
+        )
+
+    def prox(self, point: Array, steps: Array, start: Array) -> Array:
+        def stacked(rows: Any) -> Array:
+            H, c, _ = self._quadratics
+            if self._inverse is None or self._inverse[0] != steps.tobytes():
+                shifted = H + np.eye(self.size) / steps[rows, None, None]
+                self._inverse = steps.tobytes(), np.linalg.inv(shifted)
+            # Solving for the correction keeps the inverse's rounding out of the fixed point.
+            x = start[rows]
+            residual = _apply(H, x) + c + (x - point[rows]) / steps[rows, None]
+            return x - _apply(self._inverse[1], residual)
+
+        self.gradient_calls += 1
+        return self._blend(
+            stacked, lambda i: self.costs[i].prox(point[i], steps[i], start[i]), (self.size,)
+        )
+
+    def split(self, multipliers: Array) -> list[Array]:
+        return np.split(multipliers, self.stops[:-1])
+
+    def no_multipliers(self) -> Array:
+        return np.zeros(self.stops[-1] if self.regions else 0)
+
+    def constraint_values(self, x: Array) -> Array:
+        regions = self.regions or []
+        return np.concatenate(self.each(lambda i: regions[i].values(x[i])))
+
+    def constraint_gradient(self, x: Array, multipliers: Array) -> Array:
+        regions, thetas = self.regions or [], self.split(multipliers)
+        return np.array(self.each(lambda i: regions[i].gradient(x[i], thetas[i]), self.size))
+
+    def constrained_prox(
+        self, point: Array, steps: Array, start: Array, multipliers: Array
+    ) -> tuple[Array, Array]:
+        """The proximal step within each agent's region, and the multipliers there."""
+        if not self.regions:
+            return self.prox(point, steps, start), multipliers
+        regions, thetas = self.regions, self.split(multipliers)
+
+        def solve(i: int) -> Array:
+            if not regions[i].count:
+                return self.costs[i].prox(point[i], steps[i], start[i])
+            x, thetas[i] = regions[i].prox(self.costs[i], point[i], steps[i], start[i], thetas[i])
+            return x
+
+        self.gradient_calls += 1
+        return np.array(self.each(solve, self.size)), np.concatenate(thetas)

@@ -1,0 +1,269 @@
+"""A loss of the scores Ax: the one cost behind least squares, SVMs and every other linear model."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from rayopt.arrays import DENSE_LIMIT, FLAT_IN_ROWS, Array, Matrix, as_array, as_matrix, dense
+from rayopt.costs.base import Cost
+from rayopt.errors import InputError
+from rayopt.linalg.design import Design
+from rayopt.linalg.factor import Factor
+from rayopt.linalg.moments import Moments
+from rayopt.linalg.scaling import Coordinates
+from rayopt.losses import Loss, hinge, logistic, squared
+
+# A column whose mean is this many times its deviation would lose three digits in every product, so
+# it is centred once, in a copy. It has hardly a zero, so a sparse matrix stays as sparse.
+_WORTH_CENTRING = 1e3
+
+
+class LinearCost(Cost):
+    """Σ weight·loss(Ax, y) + ½Σ ridge·x², at x = T.point(z) if there are coordinates T."""
+
+    resolution = FLAT_IN_ROWS
+
+    def __init__(
+        self,
+        design: Design,
+        y: Array,
+        loss: Loss,
+        weights: Array | None = None,
+        ridge: Array | float = 0.0,
+    ) -> None:
+        self.design = design
+        self.y = y
+        self.loss = loss
+        self.weights = np.ones(len(y)) if weights is None else weights
+        self.size = design.size
+        self.ridge = np.broadcast_to(ridge, self.size)
+        self.smooth = loss.smooth
+        self.quadratic = isinstance(loss, squared.Squared)
+        self.T: Coordinates | None = None
+        self._curved: tuple[tuple[bytes, Loss], Design, Array] | None = None
+
+    def _point(self, z: Array) -> Array:
+        return z if self.T is None else self.T.point(z)
+
+    def _adjoint(self, gradient: Array) -> Array:
+        return gradient if self.T is None else self.T.adjoint(gradient)
+
+    def scores(self, z: Array) -> Array:
+        return self.design.scores(self._point(z))
+
+    def value(self, x: Array) -> float:
+        losses = self.weights @ self.loss.value(self.scores(x), self.y)
+        return float(losses + self.ridge @ self._point(x) ** 2 / 2)
+
+    def gradient(self, x: Array) -> Array:
+        slopes = self.weights * self.loss.derivative(self.scores(x), self.y)
+        return self._adjoint(self.design.adjoint(slopes) + self.ridge * self._point(x))
+
+    def gradient_magnitude(self, x: Array) -> Array:
+        slopes = self.loss.derivative(self.scores(x), self.y)
+        terms = np.sqrt(self._column_squares * (self.weights @ slopes**2))
+        terms = terms + self.ridge * np.abs(self._point(x))
+        return terms if self.T is None else self.T.adjoint_magnitude(terms)
+
+    @cached_property
+    def _column_squares(self) -> Array:
+        return self.design.squares(self.weights)
+
+    def _curved_rows(self, z: Array) -> tuple[Design, Array]:
+        """The rows that have curvature at z, and how much. Krylov methods ask again and again."""
+        if self.quadratic:
+            return self.design, self.weights
+        key = z.tobytes(), self.loss
+        if self._curved is None or self._curved[0] != key:
+            self._curved = None  # before its successor is made, to save memory
+            curvatures = self.weights * self.loss.second_derivative(self.scores(z), self.y)
+            rows = np.flatnonzero(curvatures)
+            if 2 * len(rows) > len(curvatures):
+                self._curved = key, self.design, curvatures
+            else:
+                self._curved = key, self.design.take(rows), curvatures[rows]
+        return self._curved[1:]
+
+    def _product(self, rows: Design, curvatures: Array, v: Array) -> Array:
+        move = v if self.T is None else self.T.forward(v)
+        return self._adjoint(rows.adjoint(curvatures * rows.scores(move)) + self.ridge * move)
+
+    def _diagonal(self, rows: Design, curvatures: Array) -> Array:
+        plain = self.ridge + rows.squares(curvatures)
+        if self.T is None:
+            return plain
+        left = self.T.left
+        return self.T.diagonal(
+            plain, self.ridge * left + rows.adjoint(curvatures * rows.scores(left))
+        )
+
+    @cached_property
+    def _ridge_hessian(self) -> Array:
+        plain = np.diag(self.ridge)
+        return plain if self.T is None else self.T.congruent(plain)
+
+    @cached_property
+    def _constant_hessian(self) -> Array:
+        return self._ridge_hessian + self.design.gram(self.weights, self.T)
+
+    def hessian(self, x: Array) -> Array:
+        if self.quadratic:
+            return self._constant_hessian
+        rows, curvatures = self._curved_rows(x)
+        return self._ridge_hessian + rows.gram(curvatures, self.T)
+
+    def hessian_product(self, x: Array, v: Array) -> Array:
+        return self._product(*self._curved_rows(x), v)
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        return self._diagonal(*self._curved_rows(x))
+
+    def with_loss(self, loss: Loss) -> "LinearCost":
+        new = copy(self)
+        new.loss = loss
+        new.smooth = loss.smooth
+        return new
+
+    def smoothed(self, width: float) -> Cost:
+        return self if self.smooth else self.with_loss(self.loss.smoothed(width))
+
+    def moments(self) -> Moments:
+        moments = Moments.of(self.design.X, self.weights)
+        if self.quadratic and moments.weight:
+            moments = replace(moments, target=float(np.average(self.y, weights=self.weights)))
+        return moments.with_ones() if self.design.intercept else moments
+
+    def substituted(self, coordinates: Coordinates) -> Cost:
+        if self.T is not None:
+            return super().substituted(coordinates)
+        T = coordinates
+        narrow = self.size <= DENSE_LIMIT
+        short = len(self.y) <= DENSE_LIMIT and not (self.ridge * T.left).any()
+        if self.quadratic and not self.design.is_sparse and (narrow or short):
+            # Centring the rows before any product keeps the digits that large means would cancel.
+            A = self.design.matrix()
+            return self._on_rows(T.adjoint(A), self.y - A @ T.shift, T)
+        new = copy(self)
+        new.T = T
+        new._curved = None
+        for cache in ("_column_squares", "_ridge_hessian", "_constant_hessian", "_row_gram"):
+            vars(new).pop(cache, None)
+        heavy = T.cancellation() > _WORTH_CENTRING
+        if T.intercept is not None and heavy.any() and not (self.ridge * T.left).any():
+            offsets = (heavy * T.right / T.scale)[: self.design.X.shape[1]]
+            new.design = self.design.plus_outer(self.design.scores(T.left), offsets)
+            new.T = replace(T, right=np.where(heavy, 0.0, T.right))
+        return new
+
+    def _on_rows(self, rows: Array, target: Array, T: Coordinates) -> Cost:
+        """This least-squares cost in the coordinates T, given its rows there."""
+        if not (self.ridge * T.left).any():
+            return LinearCost(
+                Design(rows), target, self.loss, self.weights, self.ridge * T.scale**2
+            )
+        penalty = np.diag(np.sqrt(self.ridge))
+        return LinearCost(
+            Design(np.vstack([rows, T.adjoint(penalty)])),
+            np.append(target, -penalty @ T.shift),
+            self.loss,
+            np.append(self.weights, np.ones(self.size)),
+        )
+
+    def prox(self, point: Array, step: float, start: Array | None = None) -> Array:
+        few_rows = len(self.y) <= min(self.size, DENSE_LIMIT)
+        if not (self.quadratic and few_rows and self.T is None):
+            return super().prox(point, step, start)
+        # Woodbury's identity needs a factorisation of only the rows' number.
+        x = point if start is None else start
+        inverse = 1 / (self.ridge + 1 / step)
+        root = np.sqrt(self.weights)
+        plain = inverse * (self.gradient(x) + (x - point) / step)
+        values, vectors = self._row_spectrum(step)
+        inner = vectors @ ((root * self.design.scores(plain)) @ vectors / (1 + values))
+        return x - plain + inverse * self.design.adjoint(root * inner)
+
+    def _row_spectrum(self, step: float) -> tuple[Array, Array]:
+        """The eigenvalues and vectors of W½·A·(ridge + 1/step)⁻¹·AᵀW½, kept for the last step."""
+        kept: tuple[float, Array, Array] | None = vars(self).get("_row_gram")
+        if kept is None or (kept[0] != step and self.ridge.any()):
+            rows = self.design.matrix() * np.sqrt(self.weights)[:, None]
+            values, vectors = linalg.eigh(dense((rows / (self.ridge + 1 / step)) @ rows.T))
+            kept = self._row_gram = step, np.maximum(values, 0), vectors
+        return kept[1] * (step / kept[0]), kept[2]
+
+
+class FactoredLeastSquares(LinearCost):
+    """A least-squares cost whose rows have been folded into a factor."""
+
+    def __init__(self, factor: Factor, intercept: bool, ridge: Array | float) -> None:
+        self._factor = factor
+        self._intercept = intercept
+        R = factor.shifted(0.0)
+        super().__init__(Design(self._columns(R)), R[:, -1], squared.Squared(), None, ridge)
+
+    def _columns(self, R: Array) -> Array:
+        return np.column_stack([R[:, 1:-1], R[:, 0]]) if self._intercept else R[:, 1:-1]
+
+    def substituted(self, coordinates: Coordinates) -> Cost:
+        """The factor's shift is never added back, which would round its columns' deviations."""
+        T, R = coordinates, self._factor.R
+        ones = R[:, 0]
+        origin = self._factor.shift[:-1]
+        deviations = R[:, 1:-1]
+        if self._intercept:
+            origin = np.append(origin, 1.0)
+            deviations = np.column_stack([deviations, 0 * ones])
+        rows = T.adjoint(deviations) + np.outer(ones, T.adjoint(origin))
+        offset = self._factor.shift[-1] - origin @ T.shift
+        return self._on_rows(rows, R[:, -1] - deviations @ T.shift + ones * offset, T)
+
+
+def _checked(names: str, matrix: Matrix, vector: ArrayLike) -> tuple[Matrix, Array]:
+    rows, target = as_matrix(names[0], matrix), as_array(names[1], vector, 1)
+    if rows.shape[0] != len(target):
+        raise InputError(
+            f"{names[0]} has {rows.shape[0]} rows, but {names[1]} has {len(target)} entries."
+        )
+    return rows, target
+
+
+def _labelled(X: Matrix, y: ArrayLike) -> tuple[Matrix, Array]:
+    rows, signs = _checked("Xy", X, y)
+    wrong = signs[np.abs(signs) != 1]
+    if len(wrong):
+        raise InputError(
+            f"y must hold −1 and +1, but holds {wrong[0]:g}. For 0 and 1, pass 2*y - 1."
+        )
+    return rows, signs
+
+
+class LeastSquares(LinearCost):
+    """½‖Ax − b‖², with A dense or sparse."""
+
+    quadratic = True
+
+    def __init__(self, A: Matrix, b: ArrayLike) -> None:
+        self.A, self.b = _checked("Ab", A, b)
+        super().__init__(Design(self.A), self.b, squared.Squared())
+
+
+class Logistic(LinearCost):
+    """Σ log(1 + exp(−y_j·X_j·x)), with y = ±1."""
+
+    def __init__(self, X: Matrix, y: ArrayLike) -> None:
+        self.X, signs = _labelled(X, y)
+        super().__init__(Design(self.X), signs, logistic.Logistic())
+
+
+class Hinge(LinearCost):
+    """Σ max(0, 1 − y_j·X_j·x), with y = ±1. Its gradient is a subgradient."""
+
+    smooth = False
+
+    def __init__(self, X: Matrix, y: ArrayLike) -> None:
+        self.X, signs = _labelled(X, y)
+        super().__init__(Design(self.X), signs, hinge.Hinge())

@@ -1,0 +1,46 @@
+"""Columns by name: a table's header, and some of its rows."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from rayopt.data.columns.cells import Cells
+
+INDEX = "(index)"  # the name given to a first column that has none
+
+
+@dataclass
+class Batch:
+    """Some rows. `place(row)` says where one is, for a message, and may be slow."""
+
+    cells: dict[str, Cells]
+    rows: int
+    place: Callable[[int], str]
+
+
+def folded(name: str) -> str:
+    """What is left of a name when case, spaces and underscores do not count."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+@dataclass(frozen=True)
+class Header:
+    """What the driver may know of a file: its columns' names, and nothing of its rows."""
+
+    file: str
+    names: tuple[str, ...]
+    unnamed: bool = False  # there is no header, and the names are c1, c2, …
+    libsvm: bool = False
+    repeated: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        lookup: dict[str, list[str]] = {}
+        for name in self.names:
+            lookup.setdefault(folded(name), []).append(name)
+        object.__setattr__(self, "_lookup", lookup)
+
+    def find(self, name: str) -> str | None:
+        """This file's spelling of a name: the same one, or else the only one that folds alike."""
+        alike = self._lookup.get(folded(name), [])  # type: ignore[attr-defined]
+        return name.strip() if name.strip() in alike else alike[0] if len(alike) == 1 else None

@@ -1,0 +1,194 @@
+"""From cells to the numbers of a model. It is stored with the model, to treat new files alike."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from rayopt.arrays import Array, Matrix
+from rayopt.data.columns.batch import Batch
+from rayopt.data.columns.cells import Cells, TextCells
+from rayopt.data.columns.selection import flag
+from rayopt.errors import InputError
+from rayopt.linalg.design import Rows
+
+_BLOCK_ENTRIES = 1 << 20
+UNSEEN = -2  # the code of a level that the encoding does not have; −1 is a gap
+
+
+@dataclass
+class Column:
+    name: str
+    kind: Literal["number", "boolean", "date", "category"]
+    levels: list[str] = field(default_factory=list)  # the first has no column of its own
+    order: str | None = None  # of day and month
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {level: k for k, level in enumerate(self.levels)}
+
+    def codes(self, cells: Cells) -> Array:
+        names, codes = cells.levels()
+        return np.array([*(self._index.get(name, UNSEEN) for name in names), -1])[codes]
+
+    def read(self, batch: Batch, role: str = "feature") -> Array:
+        """The cells as numbers, or as level codes; NaN for a gap. Anything else is refused."""
+        cells = batch.cells[self.name]
+        if self.kind == "category":
+            codes = self.codes(cells)
+            return np.where(codes == -1, np.nan, codes)
+        values = cells.read(self.kind, self.order, explicit=True)
+        if self.kind == "boolean" and (np.isnan(values) & ~cells.missing).any():
+            bits = cells.read("number")
+            values = np.where((bits == 0) | (bits == 1), bits, values)
+        finite = np.isfinite(values)
+        if not finite.all() and (wrong := ~finite & ~cells.missing).any():
+            raise self._refusal(batch, int(np.argmax(wrong)), values, role)
+        return values
+
+    def _refusal(self, batch: Batch, row: int, values: Array, role: str) -> InputError:
+        cells, name = batch.cells[self.name], self.name
+        shown = cells.shown(row)
+        wanted = {"number": "a number", "date": "a date", "boolean": "true or false"}[self.kind]
+        fault = "infinite" if np.isinf(values[row]) else f"not {wanted}"
+        ways = [flag("--missing-value", shown)]
+        if (
+            isinstance(cells, TextCells)
+            and set(shown) <= set("0123456789.,-")
+            and self.kind == "number"
+        ):
+            ways.insert(0, "--decimal (if the file's decimal mark was misjudged)")
+        if role == "feature":
+            ways += [flag("--categorical", name)] * (fault != "infinite") + [flag("--drop", name)]
+        elif role == "label":
+            ways.append(flag("--categorical", name))
+        again = " The header seems to be repeated there." * (shown == name)
+        return InputError(
+            f'{batch.place(row)}: column "{name}" holds "{shown}", which is {fault}.{again} '
+            f"Correct it, or pass {' or '.join(ways)}."
+        )
+
+
+@dataclass
+class Tally:
+    """Rows used, rows left out, and the gaps in each column."""
+
+    rows: int = 0
+    left_out: int = 0
+    gaps: Counter[str] = field(default_factory=Counter)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.rows + other.rows, self.left_out + other.left_out, self.gaps + other.gaps)
+
+
+@dataclass
+class Encoding:
+    features: list[Column]
+    target: Column
+    weight: Column | None = None
+    missing_values: list[str] = field(default_factory=list)  # the user's own spellings of a gap
+
+    @property
+    def used(self) -> list[Column]:
+        return [*self.features, self.target, *filter(None, [self.weight])]
+
+    @property
+    def names(self) -> list[str]:
+        """The model's columns. A category gives one for each level but the first."""
+        return [
+            name
+            for c in self.features
+            for name in (
+                [f"{c.name}={v}" for v in c.levels[1:]] if c.kind == "category" else [c.name]
+            )
+        ]
+
+    @cached_property
+    def _starts(self) -> Array:
+        widths = [len(c.levels[1:]) if c.kind == "category" else 1 for c in self.features]
+        return np.cumsum([0, *widths])
+
+    @property
+    def width(self) -> int:
+        return int(self._starts[-1])
+
+    @property
+    def sparse(self) -> bool:
+        return self.width > max(256, 4 * len(self.features))
+
+    def matrix(self, columns: Sequence[Array]) -> Matrix:
+        """The features' `read` results, free of gaps, as rows. An unseen level is the first."""
+        count, parts = len(columns[0]), zip(self.features, self._starts, columns, strict=False)
+        if self.sparse:
+            data, places = np.empty((2, count, len(columns)))
+            for k, (column, start, values) in enumerate(parts):
+                coded = column.kind == "category"
+                data[:, k] = values > 0 if coded else values
+                places[:, k] = start + coded * (values - 1)
+            kept = data != 0
+            pointers = np.append(0, kept.sum(axis=1).cumsum()).astype(np.int32)
+            return sparse.csr_array(
+                (data[kept], places[kept].astype(np.int32), pointers), (count, self.width)
+            )
+        X = np.empty((count, self.width), order="F")
+        for column, start, values in parts:
+            if column.kind == "category":
+                X[:, start : start + len(column.levels[1:])] = 0.0
+                rows = np.flatnonzero(values > 0)
+                X[rows, start + values[rows].astype(int) - 1] = 1.0
+            else:
+                X[:, start] = values
+        return X
+
+    def slices(self, count: int) -> Iterator[slice]:
+        size = max(_BLOCK_ENTRIES // max(len(self.features) if self.sparse else self.width, 1), 256)
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def complete(self, batch: Batch, refuse: bool, tally: Tally) -> Array | None:
+        """Which rows have no gap, or None if all."""
+        gaps = {c.name: gap for c in self.used if (gap := batch.cells[c.name].missing).any()}
+        if not gaps:
+            tally.rows += batch.rows
+            return None
+        if refuse:
+            name = min(gaps, key=lambda name: int(np.argmax(gaps[name])))
+            raise InputError(
+                f'{batch.place(int(np.argmax(gaps[name])))}: column "{name}" has a missing value. '
+                "Fill it in, or pass --missing drop to leave such rows out."
+            )
+        kept = ~np.logical_or.reduce(list(gaps.values()))
+        tally.gaps.update({name: int(gap.sum()) for name, gap in gaps.items()})
+        tally.rows, tally.left_out = (
+            tally.rows + int(kept.sum()),
+            tally.left_out + int((~kept).sum()),
+        )
+        return kept
+
+    def blocks(self, batch: Batch, kept: Array | None, labels: bool) -> Iterator[Rows]:
+        columns = [column.read(batch) for column in self.features]
+        columns.append(self.target.read(batch, "label" if labels else "target"))
+        if self.weight is not None:
+            columns.append(weights := self.weight.read(batch, "weight"))
+            if (negative := weights < 0).any():
+                row = int(np.argmax(negative))
+                raise InputError(
+                    f'{batch.place(row)}: the weight "{self.weight.name}" is {weights[row]:g}. '
+                    "Weights must be at least 0."
+                )
+        columns = columns if kept is None else [column[kept] for column in columns]
+        for part in self.slices(len(columns[0])):
+            pieces, count = [column[part] for column in columns], len(self.features)
+            yield Rows(self.matrix(pieces[:count]), *pieces[count:])
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, content: dict[str, Any]) -> "Encoding":
+        weight = Column(**content["weight"]) if content["weight"] else None
+        features = [Column(**column) for column in content["features"]]
+        return cls(features, Column(**content["target"]), weight, content.get("missing_values", []))

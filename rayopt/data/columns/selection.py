@@ -1,0 +1,148 @@
+"""Which columns are used, from the files' headers and the user's choices."""
+
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from rayopt.data.columns.batch import INDEX, Header
+from rayopt.data.options import ColumnOptions
+from rayopt.errors import InputError, listing, suggestion
+
+_INDEX = re.compile(
+    rf"{re.escape(INDEX)}|Unnamed: ?0(\.\d+)?|__index_level_\d+__|row\.?names", re.IGNORECASE
+)
+_BLANK = re.compile(r"\(column \d+\)")
+
+
+@dataclass
+class Selection:
+    """Names as the first file spells them."""
+
+    target: str
+    features: list[str]
+    weight: str | None
+    categorical: set[str]
+    chosen: bool  # the user has listed the features, so none is left out for its looks
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.features, self.target, *filter(None, [self.weight])]
+
+
+def flag(option: str, name: str) -> str:
+    """An option and its value, safe to paste into a shell."""
+    return f"{option} {shlex.quote(name)}"
+
+
+def lookup(header: Header, name: str, option: str) -> str:
+    if (found := header.find(name)) is not None:
+        return found
+    count = len(header.names)
+    place = {"first": "1", "last": str(count), "-1": str(count)}.get(
+        name.strip().lower(), name.strip()
+    )
+    if header.unnamed and place.isdigit() and 1 <= int(place) <= count:
+        return header.names[int(place) - 1]
+    if header.unnamed:
+        raise InputError(
+            f'{header.file} has no header, so it has no column "{name}". Its columns are c1 to '
+            f'c{count}; give one of those, a position or "last" to {option}. If the first row '
+            "does hold the names, pass --header."
+        )
+    raise InputError(
+        f'{header.file} has no column "{name}" ({option}). {suggestion(name, header.names)}'
+    )
+
+
+def _each(headers: Sequence[Header], names: Sequence[str], option: str) -> list[str]:
+    """Names may come several to a word, with commas, unless a column is called just that."""
+    found = []
+    for word in names:
+        pieces = (
+            [word] if any(h.find(word) for h in headers) else filter(str.strip, word.split(","))
+        )
+        for name in pieces:
+            found.append(
+                lookup(next((h for h in headers if h.find(name)), headers[0]), name, option)
+            )
+    return list(dict.fromkeys(found))
+
+
+def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
+    """None for libsvm files, which have no names to choose by."""
+    first = headers[0]
+    if odd := [header for header in headers if header.libsvm != first.libsvm]:
+        raise InputError(
+            f"Of {first.file} and {odd[0].file}, only one is a libsvm file. Use one format."
+        )
+    if first.libsvm:
+        if roles.mentioned or roles.partition_by:
+            raise InputError(
+                f"{first.file} is a libsvm file: its target starts each line, and its columns have "
+                "no names. Leave out --target and the other column options."
+            )
+        return None
+    if roles.target is None:
+        raise InputError(
+            f"Name the column to predict with --target. {first.file} has: "
+            f"{listing(first.names, 20)}."
+        )
+    target = lookup(first, roles.target, "--target")
+    weight = None if roles.weight is None else lookup(first, roles.weight, "--weight")
+    dropped = Header("", tuple(_each(headers, roles.drop, "--drop")))
+    listed = None if roles.features is None else _each(headers, roles.features, "--features")
+    for name, role in ((target, "--target"), (weight, "--weight")):
+        if name and (
+            name in (listed or []) or name in dropped.names or (role, name) == ("--weight", target)
+        ):
+            raise InputError(f'"{name}" is the {role} column, so it cannot also have another part.')
+        if name in first.repeated:
+            raise InputError(
+                f'{first.file} has several columns called "{name}". Rename all but one.'
+            )
+    others = [name for name in first.names if name not in (target, weight)]
+    seen = set(first.names)
+    for header in headers[1:] if listed is None else ():
+        if header.names != first.names:
+            extra = [
+                n for n in header.names if not (first.find(n) or _BLANK.fullmatch(n) or n in seen)
+            ]
+            others += extra
+            seen.update(extra)
+    notes = []
+    if listed is None and (indexes := [n for n in others if _INDEX.fullmatch(n)]):
+        notes.append(f"The index column {listing(indexes)} was left out.")
+        others = [name for name in others if name not in indexes]
+    # Another file's spelling of a dropped name is dropped too.
+    features = [
+        n
+        for n in listed or others
+        if n not in dropped.names and (n in first.names or not dropped.find(n))
+    ]
+    features = [n for n in features if not _BLANK.fullmatch(n) or all(h.find(n) for h in headers)]
+    categorical = set(_each(headers, roles.categorical, "--categorical"))
+    if numeric := categorical & {weight, None if roles.labels else target}:
+        raise InputError(f'"{numeric.pop()}" must hold numbers, so it cannot be --categorical.')
+    selection = Selection(target, features, weight, categorical, listed is not None, notes)
+    _require_everywhere(headers, selection)
+    if first.repeated:
+        selection.warnings.append(
+            f"Several columns are called {listing(first.repeated)}; the later ones got a number."
+        )
+    return selection
+
+
+def _require_everywhere(headers: Sequence[Header], selection: Selection) -> None:
+    for header in headers:
+        if header.unnamed != headers[0].unnamed:
+            bare, named = (header, headers[0]) if header.unnamed else (headers[0], header)
+            raise InputError(f"{named.file} has a header, but {bare.file} has none. Add it there.")
+        if lacking := [name for name in selection.names if header.find(name) is None]:
+            way_out = f", or pass {flag('--drop', lacking[0])}" * (lacking[0] in selection.features)
+            raise InputError(
+                f'{header.file} has no column "{lacking[0]}", which another file has. '
+                f"{suggestion(lacking[0], header.names)} Add or rename it there{way_out}."
+            )

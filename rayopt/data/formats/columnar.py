@@ -1,0 +1,164 @@
+"""Formats that type their own columns: Parquet, npy and npz."""
+
+import io
+import zipfile
+from abc import abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rayopt.arrays import Array
+from rayopt.data import limits
+from rayopt.data.columns.batch import Batch
+from rayopt.data.columns.cells import cells_of
+from rayopt.data.columns.values import Notation
+from rayopt.data.formats.files import File
+from rayopt.data.formats.table import Span, Table, even_span, make_header
+from rayopt.data.options import ReadOptions
+from rayopt.errors import InputError
+
+_BATCH_ENTRIES = 1 << 19
+
+
+class TypedTable(Table):
+    first = 0  # the number of rows before its own, in what the user gave
+
+    def __init__(
+        self, file: File, options: ReadOptions, names: Sequence[str] | int, rows: int
+    ) -> None:
+        self.file, self.options, self.rows, self.remarks = file, options, rows, []
+        self.header = make_header(file, names)
+        if not rows:
+            raise InputError(f"{file} is empty: it has no rows.")
+
+    def span(self, part: int, parts: int, scans: Sequence[Any]) -> Span:
+        return even_span(self.rows, part, parts)
+
+    @abstractmethod
+    def _read(self, span: Span, columns: list[int], size: int) -> Iterator[list[pa.Array]]: ...
+
+    def _place(self, first: int, row: int) -> str:
+        return f"{self.file}, row {self.first + first + row + 1:,}"
+
+    def batches(
+        self, span: Span, names: Sequence[str], text: Collection[str] = (), blank_rows: bool = False
+    ) -> Iterator[Batch]:
+        position = {name: k for k, name in enumerate(self.header.names)}
+        notation = Notation(self.options.decimal or ".", sure=self.options.decimal is not None)
+        first, size = span[0], min(max(_BATCH_ENTRIES // len(names), 256), 1 << 16)
+        for arrays in (
+            self._read(span, [position[name] for name in names], size) if span[1] > first else ()
+        ):
+            cells = {}
+            for name, array in zip(names, arrays, strict=True):
+                if (own := cells_of(array, notation, self.options.missing_values)) is None:
+                    raise InputError(
+                        f'{self.file}: column "{name}" has the type {array.type}, which is not a '
+                        f"number, a date or text. Pass --drop {name}."
+                    )
+                cells[name] = own
+            yield Batch(cells, len(arrays[0]), partial(self._place, first))
+            first += len(arrays[0])
+
+
+class Parquet(TypedTable):
+    def __init__(self, file: File, options: ReadOptions) -> None:
+        from pyarrow import parquet
+
+        with file.seekable() as stream:
+            reader = parquet.ParquetFile(stream)
+            self._fields = reader.schema_arrow.names
+            super().__init__(file, options, self._fields, reader.metadata.num_rows)
+
+    def _read(self, span: Span, columns: list[int], size: int) -> Iterator[list[pa.Array]]:
+        from pyarrow import parquet
+
+        with self.file.seekable() as stream:
+            # A small buffer, or a whole row group would be held at once.
+            reader = parquet.ParquetFile(stream, buffer_size=1 << 16, pre_buffer=False)
+            fields, position = [self._fields[k] for k in columns], 0
+            for group in range(reader.num_row_groups):
+                rows = reader.metadata.row_group(group).num_rows
+                if position + rows <= span[0]:
+                    position += rows
+                    continue
+                for batch in reader.iter_batches(size, [group], fields, use_threads=False):
+                    wanted = batch[max(span[0] - position, 0) : span[1] - position]
+                    position += batch.num_rows
+                    if wanted.num_rows:
+                        yield [wanted.column(name) for name in fields]
+                    if position >= span[1]:
+                        return
+
+
+def _named_columns(file: File, arrays: dict[str, Array]) -> tuple[list[str] | int, list[Array]]:
+    """A matrix gives columns c1, c2, …, or X1, X2, … if it is X in an npz; a vector gives one."""
+    names: list[str] = []
+    columns: list[Array] = []
+    for title, array in arrays.items():
+        if array.ndim == 1 and array.dtype.names:
+            names += array.dtype.names
+            columns += [array[name] for name in array.dtype.names]
+        elif array.ndim == 1 or array.shape[1:] == (1,):
+            names.append(title)
+            columns.append(array.reshape(-1))
+        elif array.ndim == 2:
+            make_header(file, array.shape[1])
+            names += [f"{title}{k + 1}" for k in range(array.shape[1])]
+            columns += list(array.T)
+        else:
+            raise InputError(
+                f'{file}: "{title}" has shape {array.shape}. Save matrices and vectors only.'
+            )
+    if len({len(column) for column in columns}) != 1:
+        shapes = ", ".join(f"{title} {array.shape}" for title, array in arrays.items())
+        raise InputError(f"{file}: the arrays must have the same number of rows, but are {shapes}.")
+    lone = len(arrays) == 1 and not next(iter(arrays.values())).dtype.names
+    return len(names) if lone else names, columns
+
+
+class NumpyFile(TypedTable):
+    def __init__(self, file: File, options: ReadOptions) -> None:
+        self.file = file
+        names, columns = self._load()
+        super().__init__(file, options, names, len(columns[0]))
+
+    def _load(self) -> tuple[list[str] | int, list[Array]]:
+        file = self.file
+        with file.seekable() as stream:
+            try:
+                self._mapped = isinstance(stream, io.BufferedReader) and stream.peek(2)[:2] != b"PK"
+                if self._mapped:
+                    return _named_columns(
+                        file, {"": np.load(file.location, "r", allow_pickle=False)}
+                    )
+                content = np.load(stream, allow_pickle=False)
+                if isinstance(content, np.ndarray):
+                    return _named_columns(file, {"": content})
+                unpacked = sum(info.file_size for info in zipfile.ZipFile(stream).infolist())
+                file.require_sane_size(unpacked, limits.MAX_IN_MEMORY_BYTES)
+                if "indptr" in content:
+                    raise InputError(
+                        f"{file} is a sparse matrix with no target. Save it as libsvm."
+                    )
+                return _named_columns(file, dict(content))
+            except InputError:
+                raise
+            except (ValueError, MemoryError) as error:
+                pickled = "pickle" in str(error) or "objects" in str(error)
+                reason = "it holds Python objects, which are never unpickled" if pickled else error
+                raise InputError(
+                    f"{file} cannot be read: {reason}. Save plain numbers or text."
+                ) from None
+
+    def _read(self, span: Span, columns: list[int], size: int) -> Iterator[list[pa.Array]]:
+        loaded = None
+        for start in range(*span, size):
+            # Mapping afresh lets go of the pages that have been read.
+            loaded = self._load()[1] if loaded is None or self._mapped else loaded
+            pieces = [loaded[k][start : min(start + size, span[1])] for k in columns]
+            with self.file.guarded():
+                yield [pa.array(np.array(piece, piece.dtype.newbyteorder("="))) for piece in pieces]

@@ -1,0 +1,192 @@
+"""CSV, TSV and whitespace-separated files, parsed a block at a time by pyarrow."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import csv
+
+from rayopt.data.columns.batch import Batch
+from rayopt.data.columns.cells import cells_of
+from rayopt.data.columns.values import matches
+from rayopt.data.formats.dialect import WHITESPACE, sniff, split_records
+from rayopt.data.formats.lines import LineTable
+from rayopt.data.formats.table import Span, make_header
+from rayopt.data.formats.text import BLOCK_BYTES, Text
+from rayopt.data.options import ReadOptions
+from rayopt.errors import InputError
+
+_QUICK_GAPS = ["", "NA", "N/A", "NaN", "nan", "NULL", "null"]  # other spellings take the text path
+BYTES_PER_COLUMN = 4000  # of a block at least, so that a wide file's blocks have many rows
+_QUOTED = rb'("(?:[^"]|"")*")'
+
+
+class Delimited(LineTable):
+    unit = "line"
+
+    def __init__(
+        self, text: Text, sample: bytes, options: ReadOptions, hints: Sequence[str]
+    ) -> None:
+        self.file, self.text, self.options = text.file, text, options
+        readable = text.as_utf8(sample).decode().lstrip("\ufeff")
+        self.dialect = dialect = sniff(
+            readable, text.newline.decode(), options, hints, self.file.name
+        )
+        self.header = make_header(self.file, dialect.names or dialect.width)
+        self.remarks = dialect.remarks
+        spaces = b" \t" if dialect.padded or dialect.delimiter == WHITESPACE else b""
+        text.openers = dialect.delimiter.encode() + b"\r\n" + spaces
+        before = sample.split(text.newline, dialect.skip)[: dialect.skip]
+        self.start = sum(len(line) + 1 for line in before) or 3 * sample.startswith(b"\xef\xbb\xbf")
+        self._textual: set[int] = set()  # columns that have failed to parse as plain numbers
+
+    def _tidied(self, block: bytes) -> bytes:
+        block, dialect = self.text.as_utf8(block), self.dialect
+        if dialect.delimiter == WHITESPACE:
+            if b'"' in block:
+                block = re.sub(_QUOTED + rb"|[ \t]+", lambda found: found[1] or b" ", block)
+            elif b"  " in block or b"\t" in block:
+                block = re.sub(rb"[ \t]{2,}|\t", b" ", block)
+            for end in (b"\n", b"\r"):
+                block = block.replace(b" " + end, end).replace(end + b" ", end)
+            return block.strip(b" ")
+        if dialect.padded:
+            pattern = rb"(^|[\r\n" + re.escape(dialect.delimiter.encode()) + rb"]) *" + _QUOTED
+            return re.sub(pattern, rb"\1\2", block)
+        return block
+
+    def _without_footer(self, block: bytes) -> bytes:
+        """A spreadsheet's closing notes and its row of totals are not data."""
+        newline, mark = self.text.newline, re.escape(self.dialect.delimiter.encode())
+        block = block.rstrip(b"\x1a\0")
+        while True:
+            body, _, last = block.rstrip(b"\r\n \t" + self.dialect.delimiter.encode()).rpartition(
+                newline
+            )
+            total = re.match(
+                rb'[%b"]*((?:grand )?totals?|sum):?"?%b' % (mark, mark), last, re.IGNORECASE
+            )
+            note = re.fullmatch(
+                rb'[^"\d%b][^"%b]* [^"%b]*|"[^"\d][^"]* [^"]*"' % (mark, mark, mark), last
+            )
+            if not body or not (
+                (total and total[1] not in body) or (note and self.dialect.width > 2)
+            ):
+                return block
+            kind = "a row of totals" if total else "a note"
+            self.remarks.append(f"{kind} at the end was skipped")
+            block = body + newline
+
+    def _parse(
+        self, block: bytes, offset: int, wanted: Sequence[int], numeric: Collection[int]
+    ) -> Any:
+        ragged = []
+
+        def odd_row(row: Any) -> str:
+            text = row.text.strip()
+            if text.strip(self.dialect.delimiter + " ") and not text.startswith("#"):
+                ragged.append(row)
+            return "skip"
+
+        delimiter, titles = self.dialect.delimiter, [str(k) for k in range(self.dialect.width)]
+        table = csv.read_csv(
+            pa.BufferReader(block),
+            csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=titles),
+            csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=b'"' in block, invalid_row_handler=odd_row
+            ),
+            csv.ConvertOptions(
+                include_columns=[str(k) for k in wanted],
+                column_types={
+                    str(k): pa.float64() if k in numeric else pa.string() for k in wanted
+                },
+                null_values=_QUICK_GAPS,
+                decimal_point=self._decimal,
+            ),
+        )
+        if ragged:
+            line = self.text.line_at(offset) + block[: self._position(block, ragged[0].text)].count(
+                self.text.newline
+            )
+            raise InputError(
+                f"{self.file}, {self.unit} {line:,}: the row has {ragged[0].actual_columns} "
+                f"fields, but the others have {self.dialect.width}. Correct it, quote any text "
+                f"that holds {delimiter!r}, or pass --delimiter if that is not the separator."
+            )
+        return table
+
+    @staticmethod
+    def _position(block: bytes, line: str) -> int:
+        found = re.search(
+            rb"(?:^|(?<=[\r\n]))" + re.escape(line.encode()) + rb"(?:[\r\n]|$)", block
+        )
+        return found.start() if found else 0
+
+    @property
+    def _decimal(self) -> str:
+        return self.dialect.notations[-1].decimal
+
+    def _columns(
+        self, block: bytes, offset: int, wanted: Sequence[int], text: Collection[int]
+    ) -> Any:
+        """Plain numbers take pyarrow's fast path; a column that fails it once is read as text."""
+        notations, decimal = self.dialect.notations, self._decimal
+        numeric = {k for k in wanted if notations[k].decimal == decimal} - self._textual - set(text)
+        try:
+            return self._parse(block, offset, wanted, numeric)
+        except pa.ArrowInvalid:
+            table = self._parse(block, offset, wanted, ())
+        number = rf"^ *[-+]?(\d+\{decimal}?\d*|\{decimal}\d+)(e[-+]?\d+)? *$|^(NA|N/A|nan|null|)$"
+        for k in numeric:
+            if not matches(table[str(k)].combine_chunks(), number).all():
+                self._textual.add(k)
+        return table
+
+    def batches(
+        self, span: Span, names: Sequence[str], text: Collection[str] = (), blank_rows: bool = False
+    ) -> Iterator[Batch]:
+        position = {name: k for k, name in enumerate(self.header.names)}
+        wanted, exact = [position[name] for name in names], {position[name] for name in text}
+        size, mark = self.text.size, re.escape(self.dialect.delimiter.encode())
+        for offset, raw in self.text.records(
+            *span, max(BLOCK_BYTES, BYTES_PER_COLUMN * len(position))
+        ):
+            block = self._tidied(self._without_footer(raw) if offset + len(raw) >= size else raw)
+            if not block or block.isspace():
+                continue
+            batch = self._batch(block, offset, names, wanted, exact)
+            if not blank_rows and all(cells.missing.any() for cells in batch.cells.values()):
+                blank = rb'(?:^|(?<=[\r\n]))(?:""|[ %b])+(?=[\r\n]|$)' % mark
+                if (cleared := re.sub(blank, b"", block)) != block and cleared.strip():
+                    batch = self._batch(cleared, offset, names, wanted, exact)
+                elif cleared != block:
+                    continue
+            if batch.rows:
+                yield batch
+
+    def _batch(
+        self,
+        block: bytes,
+        offset: int,
+        names: Sequence[str],
+        wanted: Sequence[int],
+        exact: set[int],
+    ) -> Batch:
+        with self.file.guarded():
+            table = self._columns(block, offset, wanted, exact)
+        cells: dict[str, Any] = {}
+        for name, k, column in zip(names, wanted, table.columns, strict=True):
+            array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+            cells[name] = cells_of(array, self.dialect.notations[k], self.options.missing_values)
+        return Batch(cells, table.num_rows, partial(self._place, block, offset))
+
+    def _place(self, block: bytes, offset: int, row: int) -> str:
+        lines = [
+            line.strip("\r") + "\n" for line in block.decode().split(self.text.newline.decode())
+        ]
+        records = split_records(lines, self.dialect.delimiter)
+        firsts = [record.first for record in records if len(record.cells) == self.dialect.width]
+        line = self.text.line_at(offset) + (firsts[row] if row < len(firsts) else 0)
+        return f"{self.file}, {self.unit} {line:,}"

@@ -1,0 +1,78 @@
+"""A pandas, Polars or Arrow table in memory, read as a typed file would be."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from rayopt.data.formats.columnar import TypedTable
+from rayopt.data.formats.files import File
+from rayopt.data.formats.table import Span
+from rayopt.data.options import ReadOptions
+from rayopt.errors import InputError
+
+NAME = "the table"
+
+
+def is_frame(data: Any) -> bool:
+    return hasattr(data, "__arrow_c_stream__") or type(data).__name__ == "LazyFrame"
+
+
+def _from_pandas(column: Any) -> pa.Array:
+    """A column of mixed objects is text, as it would be in a file."""
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, TypeError, OverflowError):
+        return pa.array(column.astype(object).map(str).mask(column.isna(), None), pa.string())
+
+
+def as_arrow(data: Any) -> pa.Table:
+    """A pandas frame's index is not data, unless it has a name."""
+    if hasattr(data, "iloc") and data.ndim == 2:
+        named = [name for name in data.index.names if name is not None and name not in data]
+        data = data.reset_index(named) if named else data
+        columns = [_from_pandas(data.iloc[:, k]) for k in range(data.shape[1])]
+        return pa.table(columns, names=[str(name) for name in data.columns])
+    try:
+        return pa.table(data.collect() if type(data).__name__ == "LazyFrame" else data)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise InputError(f"A {type(data).__name__} cannot be read as a table: {error}") from None
+
+
+class _Rows:
+    """Pickling a slice of an Arrow table would send all of the table."""
+
+    def __init__(self, table: pa.Table) -> None:
+        self.table = table
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, self.table.schema) as writer:
+            writer.write_table(self.table)
+        return _unpacked, (sink.getvalue(),)
+
+
+def _unpacked(buffer: pa.Buffer) -> _Rows:
+    return _Rows(pa.ipc.open_stream(buffer).read_all())
+
+
+class Frame(TypedTable):
+    """Some rows of a table, from its row `first` on."""
+
+    def __init__(self, table: pa.Table, options: ReadOptions, span: Span | None = None) -> None:
+        self.first, stop = span or (0, table.num_rows)
+        self._rows = _Rows(table[self.first : stop])
+        super().__init__(
+            File(f"{NAME} {self.first} {stop}", NAME), options, table.column_names, table.num_rows
+        )
+        self.rows = stop - self.first
+
+    @property
+    def stamp(self) -> tuple[int, int]:
+        return self._rows.table.nbytes, 0
+
+    def _read(self, span: Span, columns: list[int], size: int) -> Iterator[list[pa.Array]]:
+        wanted = self._rows.table.select(columns)
+        for start in range(*span, size):
+            piece = wanted[start : min(start + size, span[1])]
+            yield [column.combine_chunks() for column in piece.columns]

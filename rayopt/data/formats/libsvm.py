@@ -1,0 +1,89 @@
+"""libsvm and svmlight files. A column is named by its written index, so files agree on a base."""
+
+import io
+import re
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from rayopt.arrays import Array, Matrix
+from rayopt.data import limits
+from rayopt.data.columns.batch import Batch, Header
+from rayopt.data.formats.lines import LineTable
+from rayopt.data.formats.table import Span
+from rayopt.data.formats.text import Text
+from rayopt.errors import InputError
+
+_LINE = re.compile(rb"\s*[^\s:;,]+(\s+(qid|\d+):[^\s:]+)+\s*(#.*)?")
+
+
+def looks_like_libsvm(name: str, sample: bytes) -> bool:
+    if re.search(r"\.(svm|libsvm|svmlight)(\.\w+)?$", name, re.IGNORECASE):
+        return True
+    lines = sample.removeprefix(b"\xef\xbb\xbf").splitlines()[:200]
+    lines = [line for line in lines if line.strip() and not line.lstrip().startswith(b"#")][:20]
+    rows = [line for line in lines if len(line.split()) > 1]
+    fitting = sum(_LINE.fullmatch(line) is not None for line in rows)
+    return fitting > len(rows) / 2 and b":" in rows[0] and len(lines[0].split(b",")) == 1
+
+
+class Libsvm(LineTable):
+    def __init__(self, text: Text, sample: bytes) -> None:
+        self.file, self.text, self.remarks = text.file, text, []
+        self.header = Header(self.file.name, (), libsvm=True)
+        self.start = 3 * sample.startswith(b"\xef\xbb\xbf")
+
+    def batches(
+        self, span: Span, names: Sequence[str], text: Collection[str] = (), blank_rows: bool = False
+    ) -> Iterator[Batch]:
+        raise InputError(f"{self.file} is a libsvm file, which has no named columns.")
+
+    def blocks(self, span: Span) -> Iterator[tuple[Matrix, Array]]:
+        """Sparse rows whose column k is index k, as wide as each block needs, and their labels."""
+        for offset, block in self.text.records(*span):
+            block = block.replace(self.text.newline, b"\n").rstrip(b"\x1a")
+            try:
+                yield _parse(block)
+            except (ValueError, OverflowError):
+                raise self._malformed(offset, block.split(b"\n")) from None
+
+    def _malformed(self, offset: int, lines: list[bytes]) -> InputError:
+        low, high, reason = 0, len(lines), ""
+        while True:
+            middle = max((low + high) // 2, low + 1)
+            try:
+                _parse(b"\n".join(lines[low:middle]))
+                low = middle
+            except (ValueError, OverflowError) as error:
+                high, reason = middle, str(error).rstrip(".")
+                if high - low == 1:
+                    break
+        shown = lines[low].decode(errors="replace").strip()
+        return InputError(
+            f'{self.file}, line {self.text.line_at(offset) + low:,}: "{shown[:50]}" is malformed '
+            f"({reason}). A line is a numeric label, then index:value pairs with rising indices."
+        )
+
+
+def _parse(block: bytes) -> tuple[Matrix, Array]:
+    from sklearn.datasets import load_svmlight_file
+
+    X, y = load_svmlight_file(io.BytesIO(block), zero_based=True)
+    if not (np.isfinite(X.data).all() and np.isfinite(y).all()):
+        raise ValueError("a value is not finite")
+    if X.shape[1] > limits.MAX_COLUMNS + 1:
+        raise ValueError(f"an index is past the limit of {limits.MAX_COLUMNS:,} columns")
+    return sparse.csr_array(
+        (X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)), X.shape
+    ), y
+
+
+def with_columns(X: Matrix, base: int, width: int) -> Matrix:
+    """The columns with indices from `base` on, `width` of them. It takes X's arrays for its own."""
+    if X.nnz and not base <= X.indices.min() <= X.indices.max() < base + width:
+        X = sparse.csr_array(X, shape=X.shape)
+        X.resize(X.shape[0], base + width)
+        return X[:, base:]
+    X.indices -= base
+    return sparse.csr_array((X.data, X.indices, X.indptr), (X.shape[0], width))

@@ -1,0 +1,70 @@
+"""A file of rows and named columns, whatever its format."""
+
+import unicodedata
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+from rayopt.data import limits
+from rayopt.data.columns.batch import INDEX, Batch, Header
+from rayopt.data.formats.files import File
+from rayopt.errors import InputError
+
+Span = tuple[int, int]
+
+
+def make_header(file: File, raw: Sequence[str] | int) -> Header:
+    """From the names as written, or from the number of columns when there are none."""
+    count = raw if isinstance(raw, int) else len(raw)
+    if count > limits.MAX_FILE_COLUMNS:
+        raise InputError(
+            f"{file} has {count:,} columns, past the limit of {limits.MAX_FILE_COLUMNS:,}. Data "
+            "this wide is read from the libsvm format."
+        )
+    if isinstance(raw, int):
+        return Header(file.name, tuple(f"c{k + 1}" for k in range(raw)), unnamed=True)
+    names, seen = [], Counter[str]()
+    for k, written in enumerate(raw):
+        name = unicodedata.normalize("NFC", " ".join(written.strip("\ufeff\u200b").split()))
+        name = name or (f"(column {k + 1})" if k else INDEX)
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return Header(file.name, tuple(names), repeated=tuple(name for name in seen if seen[name] > 1))
+
+
+class Table(ABC):
+    """Small, and free of rows, so it can be sent to an actor.
+
+    To read part k of n, every part is first `scan`ned, and `span` then takes all n results.
+    """
+
+    file: File
+    header: Header
+    remarks: list[str]  # guesses made, and lines passed over, that the user should know of
+
+    @property
+    def stamp(self) -> tuple[int, int]:
+        """The size as stored, and the time of the last change."""
+        return self.file.stamp
+
+    def scan(self, part: int, parts: int) -> Any:
+        return None
+
+    @abstractmethod
+    def span(self, part: int, parts: int, scans: Sequence[Any]) -> Span: ...
+
+    @abstractmethod
+    def batches(
+        self, span: Span, names: Sequence[str], text: Collection[str] = (), blank_rows: bool = False
+    ) -> Iterator[Batch]:
+        """The columns `names`, those in `text` exactly as written. `blank_rows` keeps ",,,"."""
+
+    def release(self) -> None:  # noqa: B027
+        """Let go of anything kept between passes."""
+
+
+def even_span(count: int, part: int, parts: int) -> Span:
+    """As `numpy.array_split` cuts: the first parts are one longer."""
+    size, longer = divmod(count, parts)
+    return part * size + min(part, longer), (part + 1) * size + min(part + 1, longer)

@@ -1,0 +1,54 @@
+"""What the user is told about the rows and the levels that were read."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from rayopt.data.columns.encoding import Encoding, Tally
+from rayopt.errors import InputError, listing
+
+
+def row_remarks(
+    width: int, private: bool, tallies: Sequence[tuple[str, Tally]]
+) -> tuple[dict[str, Any], list[str]]:
+    total = sum((tally for _, tally in tallies), Tally())
+    gaps = listing(f"{name} ({count:,})" for name, count in total.gaps.most_common())
+    if not total.rows and total.left_out:
+        raise InputError(
+            f"Every row has a missing value, in: {gaps}. Leave the emptiest out with --drop."
+        )
+    if not total.rows:
+        raise InputError("The data is empty: it has no rows.")
+    if not width:
+        raise InputError("No column is left to predict from: each category has a single level.")
+    warnings = []
+    if total.left_out:
+        count = total.rows + total.left_out
+        warnings.append(
+            f"{total.left_out:,} of {count:,} rows were left out for missing values in: {gaps}."
+        )
+    small = [f"{name} ({tally.rows})" for name, tally in tallies if 0 < tally.rows <= width + 1]
+    if private and small:
+        warnings.append(
+            "These shards have so few rows that sums over them can reveal the rows: "
+            f"{listing(small)}. Pool small sites if their rows must stay private."
+        )
+    if private and (empty := [name for name, tally in tallies if not tally.rows]):
+        warnings.append(f"These shards have no usable rows: {listing(empty)}.")
+    facts = {"rows": total.rows, "rows_left_out": total.left_out, "missing": dict(total.gaps)}
+    return facts | {"agent_rows": [tally.rows for _, tally in tallies]}, warnings
+
+
+def level_warnings(encoding: Encoding) -> list[str]:
+    warnings = []
+    for column in encoding.used:
+        if len(column.levels) == 1 and column is not encoding.target:
+            warnings.append(f'Column "{column.name}" is constant, so it gets no coefficient.')
+        spellings: dict[str, list[str]] = {}
+        for level in column.levels:
+            spellings.setdefault(level.casefold(), []).append(level)
+        if alike := next((same for same in spellings.values() if len(same) > 1), None):
+            warnings.append(
+                f'Column "{column.name}" has levels that differ only in case ({listing(alike)}). '
+                "They were kept apart."
+            )
+    return warnings

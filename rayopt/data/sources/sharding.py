@@ -1,0 +1,127 @@
+"""The driver's side of reading: it looks at headers, and deals the rows out to the agents."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from rayopt.data.columns.selection import lookup, select
+from rayopt.data.columns.values import sorted_levels
+from rayopt.data.formats.detect import open_table
+from rayopt.data.formats.files import File
+from rayopt.data.formats.frames import Frame, as_arrow
+from rayopt.data.formats.table import Table, even_span
+from rayopt.data.options import ColumnOptions, ReadOptions
+from rayopt.data.sources.arrays import ENTRIES_PER_AGENT
+from rayopt.data.sources.base import Dataset, Source, TaskRunner
+from rayopt.data.sources.reader import FileReader
+from rayopt.data.sources.shard import Part, Shard, distinct_values
+from rayopt.errors import InputError
+
+_INSPECTED = 64  # files whose headers the driver checks early; the agents check the rest
+
+
+class _Tables(Source):
+    """Made before any actor starts, so that most bad input is refused at once."""
+
+    def __init__(self, whole: Sequence[Part], options: ReadOptions, roles: ColumnOptions) -> None:
+        self.whole = whole
+        self.options = options
+        self.roles = roles
+        self._values: list[str] = []  # of the column to partition by
+        headers = [part.table.header for part in whole if part.table]
+        if headers:
+            select(headers, roles)
+        if roles.partition_by:
+            for header in headers:
+                lookup(header, roles.partition_by, "--partition-by")
+
+    def own_agents(self, wanted: int | None, run: TaskRunner) -> int | None:
+        column = self.roles.partition_by
+        if column is None:
+            return wanted
+        tasks = [(part, self.options, self.roles.mentioned, column) for part in self.whole]
+        self._values = sorted_levels(list(set().union(*run(distinct_values, tasks))))
+        count = len(self._values)
+        if not count:
+            raise InputError(f'Column "{column}" has no values to partition by.')
+        if wanted not in (None, count):
+            raise InputError(f'"{column}" has {count} values, one for each agent, not {wanted}.')
+        return count
+
+    def split(self, agents: int) -> Dataset:
+        column = self.roles.partition_by
+        if column is None:
+            return self._in_order(agents)
+        shards = []
+        for k, value in enumerate(self._values):
+            own = frozenset([value, None] if k == 0 else [value])  # the first takes rows with a gap
+            shards.append(Shard([Part(p.file, table=p.table) for p in self.whole], (column, own)))
+        names = [f"{column}={value}" for value in self._values]
+        return Dataset(FileReader(self.options, self.roles, private=True), shards, names)
+
+    def _in_order(self, agents: int) -> Dataset:
+        raise NotImplementedError
+
+
+class Files(_Tables):
+    """A file with a pin exists only on its own node, and the driver never opens it."""
+
+    def __init__(
+        self,
+        files: Sequence[File],
+        options: ReadOptions,
+        roles: ColumnOptions,
+        pins: Sequence[str | None] | None = None,
+    ) -> None:
+        self.pins = pins
+        visible = [file for k, file in enumerate(files) if not (pins and pins[k])]
+        tables: dict[File, Table] = {
+            file: open_table(file, options, roles.mentioned) for file in visible[:_INSPECTED]
+        }
+        super().__init__([Part(file, table=tables.get(file)) for file in files], options, roles)
+
+    def own_agents(self, wanted: int | None, run: TaskRunner) -> int | None:
+        """Several files give one agent each."""
+        several = len(self.whole) > 1 or self.pins is not None
+        return super().own_agents(wanted, run) or (len(self.whole) if several else None)
+
+    def _in_order(self, agents: int) -> Dataset:
+        """One agent for each file, files grouped for fewer agents, or cut in order for more."""
+        count = len(self.whole)
+        if any(self.pins or []) and agents != count:
+            raise InputError(f"Pinned files give one agent each, so there must be {count} agents.")
+        shards, names = [], []
+        if agents <= count:
+            for k in range(agents):
+                own = self.whole[slice(*even_span(count, k, agents))]
+                shards.append(Shard([Part(part.file, table=part.table) for part in own]))
+                more = f" and {len(own) - 1} more" if len(own) > 1 else ""
+                names.append(own[0].file.name + more)
+        else:
+            for k, part in enumerate(self.whole):
+                pieces = len(range(*even_span(agents, k, count)))
+                for index in range(pieces):
+                    shards.append(Shard([Part(part.file, index, pieces, part.table)]))
+                    names.append(
+                        f"{part.file} (part {index + 1})" if pieces > 1 else part.file.name
+                    )
+        private = 1 < count == agents
+        return Dataset(FileReader(self.options, self.roles, private), shards, names, self.pins)
+
+
+class Frames(_Tables):
+    """A table in the driver's memory. Each agent is sent its own rows."""
+
+    def __init__(self, data: Any, options: ReadOptions, roles: ColumnOptions) -> None:
+        self.table = as_arrow(data)
+        frame = Frame(self.table, options)
+        super().__init__([Part(frame.file, table=frame)], options, roles)
+
+    def default_agents(self, cpus: int) -> int:
+        return min(cpus, self.table.num_rows * self.table.num_columns // ENTRIES_PER_AGENT + 1)
+
+    def _in_order(self, agents: int) -> Dataset:
+        spans = [even_span(self.table.num_rows, k, agents) for k in range(agents)]
+        frames = [Frame(self.table, self.options, span) for span in spans]
+        shards = [Shard([Part(frame.file, table=frame)]) for frame in frames]
+        names = [f"agent {k}" for k in range(agents)]
+        return Dataset(FileReader(self.options, self.roles), shards, names)

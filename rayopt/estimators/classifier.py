@@ -1,0 +1,93 @@
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets
+
+from rayopt.arrays import Array
+from rayopt.data.limits import MAX_CLASSES
+from rayopt.errors import InputError, listing
+from rayopt.estimators.base import DistributedEstimator
+from rayopt.estimators.shared import SharedData
+from rayopt.losses import find_loss
+from rayopt.models.options import ClassWeight
+from rayopt.models.stored import chosen_classes, class_probabilities
+
+
+class LinearClassifier(ClassifierMixin, DistributedEstimator):
+    """The estimator of any loss that classifies: subclass it, and set `kind`.
+
+    Its parameters are those of `LinearRegression`, and `LinearSVC`'s `class_weight`.
+    """
+
+    def __init__(
+        self,
+        ridge: float = 0.0,
+        fit_intercept: bool = True,
+        agents: int | None = None,
+        graph: Any = None,
+        method: Any = "auto",
+        cluster: str | None = None,
+        *,
+        class_weight: ClassWeight = None,
+        tol: float | None = None,
+        max_rounds: int | None = None,
+        actors: int | None = None,
+    ) -> None:
+        self.ridge = ridge
+        self.fit_intercept = fit_intercept
+        self.agents = agents
+        self.graph = graph
+        self.method = method
+        self.cluster = cluster
+        self.class_weight = class_weight
+        self.tol = tol
+        self.max_rounds = max_rounds
+        self.actors = actors
+
+    def _class_weight(self, classes: Array | None) -> ClassWeight:
+        """By the labels as the problem spells them. A fold may lack a weighted class."""
+        given = self.class_weight
+        if classes is None or not isinstance(given, Mapping):
+            return given
+        known = {str(label): given[label] for label in classes if label in given}
+        if len(known) < min(len(given), len(classes)):
+            raise InputError(
+                f"class_weight names {listing(given)}, but the classes are {listing(classes)}."
+            )
+        return known
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """X is an array, a DataFrame, a sparse matrix, or what `rayopt.share` returned."""
+        if isinstance(X, SharedData):
+            self._adopt(X, y, sample_weight)
+            classes = X.labels
+        else:
+            X, y = self._checked(X, y)
+            check_classification_targets(y)
+            classes, y = np.unique(y, return_inverse=True)
+        if classes is not None and len(classes) > MAX_CLASSES:
+            raise InputError(f"y has {len(classes):,} classes, past the limit of {MAX_CLASSES:,}.")
+        levels = None if classes is None else list(map(str, classes))
+        source = self._source(X, y, sample_weight, levels)
+        model = self._run(source, class_weight=self._class_weight(classes))
+        self.classes_ = np.array(model.classes) if classes is None else classes
+        self.coef_ = model.weights
+        self.intercept_ = model.intercepts
+        if "gap" in self.result_.summary:
+            self.gap_ = self.result_.summary["gap"]
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> Array:
+        chosen, _ = chosen_classes(self._scores(X))
+        return self.classes_[chosen]
+
+    @available_if(lambda self: find_loss(self.kind).probability(np.zeros(0)) is not None)
+    def predict_proba(self, X: Any) -> Array:
+        return class_probabilities(find_loss(self.kind), self._scores(X))

@@ -1,0 +1,197 @@
+"""A fit, described in full, and running it."""
+
+import json
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rayopt.data.formats.frames import is_frame
+from rayopt.data.options import ColumnOptions, ReadOptions
+from rayopt.data.sources.base import Dataset, Source
+from rayopt.data.sources.parts import as_paths
+from rayopt.data.sources.paths import find_files
+from rayopt.data.sources.sharding import Files, Frames
+from rayopt.errors import InputError
+from rayopt.fitting.graphs import GRAPH_AGENTS, graph_of
+from rayopt.fitting.options import GROUPS, NetworkOptions, TestOptions
+from rayopt.fitting.predict import predictor_for
+from rayopt.flows import AdaptiveSVM
+from rayopt.losses.hinge import Hinge
+from rayopt.methods.choice import Plan, Traits, choose, resolve
+from rayopt.methods.options import SolverOptions
+from rayopt.models.linear import LinearProblem, penalty_of
+from rayopt.models.model import Model, model_of
+from rayopt.models.options import ModelOptions
+from rayopt.networks import Network
+from rayopt.networks.families import require_agents
+from rayopt.options import as_tables, by_name, filled
+from rayopt.result import Result
+from rayopt.rounds.events import Noted, Warned
+from rayopt.runtime.checkpoint import settings_of
+from rayopt.runtime.execute import Program, cluster_cpus, execute
+from rayopt.runtime.options import ClusterOptions
+from rayopt.runtime.tasks import results_in_order
+from rayopt.solve import announce, network_for, run_folder
+from rayopt.storage.folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Fit:
+    source: Source
+    model: ModelOptions
+    network: NetworkOptions
+    solver: SolverOptions
+    cluster: ClusterOptions
+    test: TestOptions = field(default_factory=TestOptions)
+    read: ReadOptions = field(default_factory=ReadOptions)  # for the test data
+    title: str | None = None
+    workload: dict[str, Any] | None = (
+        None  # the same fit as tables, if `rayopt resume` can use them
+    )
+    base: Path = field(default_factory=Path.cwd)  # to which those tables' paths are relative
+
+
+@dataclass(frozen=True)
+class Prepared:
+    program: Program
+    cluster: ClusterOptions
+    network: Network | None
+    data: Dataset | None = None
+
+
+def describe(data: Any, kind: str, given: Mapping[str, Any]) -> Fit:
+    """From the options' values by name, as a command or `rayopt.fit` has them."""
+    model = filled(ModelOptions, given, kind=kind)
+    columns = filled(ColumnOptions, given, labels=model.loss_function.classifies)
+    network = filled(NetworkOptions, given)
+    solver = filled(SolverOptions, given)
+    cluster = filled(ClusterOptions, given)
+    test = filled(TestOptions, given)
+    read = filled(ReadOptions, given)
+    workload = None
+    if is_frame(data):
+        source: Source = Frames(data, read, columns)
+    else:
+        source = Files(find_files(as_paths(data)), read, columns)
+        workload = as_tables(model, test, columns, network, solver, cluster, read)
+        workload["data"] = {"problem": kind, "files": as_paths(data)} | workload.get("data", {})
+    # A flow that is given with its gains runs its equations as they are written.
+    solver = replace(solver, standardize=isinstance(solver.method, str))
+    return Fit(source, model, network, solver, cluster, test, read, workload=workload)
+
+
+def _plan(fit: Fit, network: Network | None) -> Plan:
+    loss = fit.model.loss_function
+    papers = isinstance(resolve(fit.solver.method, network is not None), AdaptiveSVM)
+    if papers and not isinstance(loss, Hinge):
+        raise InputError(
+            "adaptive-svm trains an SVM with the hinge loss. Use consensus for this problem."
+        )
+    bounded = penalty_of(fit.model).bounds is not None
+    return choose(fit.solver, network, Traits(smooth=papers or loss.smooth, constrained=bounded))
+
+
+def _network(fit: Fit, agents: int | None) -> Network | None:
+    graph = fit.network.graph
+    if graph is None or callable(graph):
+        return graph and graph(agents)
+    return graph_of(graph, agents or GRAPH_AGENTS, fit.network.directed, fit.solver.seed, fit.base)
+
+
+def prepare(fit: Fit) -> Prepared:
+    """Settle the agents, the network and the method. A misfit is refused before Ray starts."""
+    cluster, test = fit.cluster, fit.test.test
+    if test is not None and not is_frame(test):
+        find_files(as_paths(test))
+    if fit.network.agents is not None:
+        require_agents(fit.network.agents)
+    agents = fit.source.own_agents(fit.network.agents, partial(results_in_order, where=cluster))
+    network = _network(fit, agents)
+    plan = _plan(fit, network)
+    agents = agents or (
+        network.size if network else fit.source.default_agents(cluster_cpus(cluster))
+    )
+    network = network_for(network, agents, fit.solver.seed)
+    data = fit.source.split(agents)
+    if any(data.pins or []):
+        cluster = replace(cluster, pins=data.pins)
+    problem = LinearProblem(fit.model, data.reader, default_tol=fit.solver.tol is None)
+    program = Program(problem, plan, data.sources, data.names, settings_of(fit.solver, network))
+    return Prepared(program, cluster, network, data)
+
+
+def _stored_workload(fit: Fit, agents: int) -> dict[str, Any] | None:
+    """Without a graph the agents are as many as the CPUs, and a resumed run may have others."""
+    if fit.workload is None:
+        return None
+    network = fit.workload.get("network", {}) | {"agents": agents}
+    try:
+        # As text, since a workload may hold inf, which strict JSON lacks.
+        content = json.dumps(fit.workload | {"network": network}, default=_plain)
+    except TypeError:  # it holds a Python object, such as a graph
+        return None
+    return {"content": content, "base": str(fit.base)}
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if type(value).__module__ == "numpy" else os.fspath(value)
+
+
+def _score(fit: Fit, result: Result) -> None:
+    where = replace(fit.cluster, pins=None, actors=None)
+    predictor = predictor_for(model_of(result).stored, [fit.test.test], fit.read, where)
+    for _ in predictor:
+        pass
+    outcome = predictor.outcome
+    if not outcome.scores:
+        target = result.summary["target"]
+        raise InputError(f'The test data has no values of the target "{target}" to score against.')
+    result.summary["test"] = {"rows": outcome.rows} | outcome.scores
+    result.warnings += [f"In the test data: {text}" for text in outcome.warnings]
+
+
+def run_fit(fit: Fit, folder: RunFolder | None = None, began: float | None = None) -> Result:
+    began = began or time.perf_counter()
+    prepared = prepare(fit)
+    if folder is not None:
+        folder.job = _stored_workload(fit, len(prepared.program.names))
+    result = execute(prepared.program, prepared.cluster, folder, began)
+    remarks = prepared.data.remarks if prepared.data else ()
+    result.warnings += [event.text for event in remarks if isinstance(event, Warned)]
+    result.notes += [event.text for event in remarks if isinstance(event, Noted)]
+    if fit.title:
+        result.summary["title"] = fit.title
+    try:
+        if fit.test.test is not None and result.status not in ("diverged", "interrupted"):
+            _score(fit, result)
+    finally:
+        if folder is not None:  # a fault in the test data must not cost the model
+            folder.save(result)
+            result.report(folder.path)
+    return result
+
+
+def fit(
+    data: Any,
+    target: str | None = None,
+    *,
+    kind: str = "lstsq",
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    **options: Any,
+) -> Model:
+    """Fit a linear model to `data`: paths, or a pandas, Polars or Arrow table.
+
+    `kind` is "lstsq" or "svm". The keywords are that command's flags, such as `ridge=1.0`,
+    `drop=["id"]` or `graph="ring"`. A run that does not converge warns, and returns its model.
+    """
+    began = time.perf_counter()
+    folder = run_folder(out, resume, overwrite)
+    described = describe(data, kind, by_name(GROUPS, options | {"target": target}))
+    described = replace(described, cluster=replace(described.cluster, keep_actors=True))
+    return model_of(announce(run_fit(described, folder, began)))

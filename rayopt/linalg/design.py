@@ -1,0 +1,109 @@
+"""The design matrix of a linear model, and the few products that solvers need of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rayopt.arrays import Array, Matrix, column_squares, dense, gram, row_squares
+from rayopt.linalg.scaling import Coordinates
+
+_CHUNK_ENTRIES = 1 << 18  # copied at a time, so that a copy stays in the cache
+# Gathering rows costs several times a product with them, so it pays only for a small share.
+_WORTH_GATHERING = 1 / 8
+
+
+class Rows(NamedTuple):
+    """A block of data on its way from a source to a solver."""
+
+    X: Matrix
+    y: Array
+    weights: Array | None = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """A = [X, 1] with an intercept, else X. X is dense or sparse, and is never copied whole."""
+
+    X: Matrix
+    intercept: bool = False
+
+    def __len__(self) -> int:
+        return self.X.shape[0]
+
+    @property
+    def size(self) -> int:
+        return self.X.shape[1] + self.intercept
+
+    @property
+    def is_sparse(self) -> bool:
+        return sparse.issparse(self.X)
+
+    def take(self, rows: Array) -> "Design":
+        return Design(self.X[rows], self.intercept)
+
+    def plus_outer(self, along: Array, offsets: Array) -> "Design":
+        """The design of X + along·offsetsᵀ. Only the columns with an offset fill in."""
+        if not self.is_sparse:
+            return Design(self.X + np.outer(along, offsets), self.intercept)
+        filled = sparse.csr_array(along[:, None]) @ sparse.csr_array(offsets[None])
+        return Design(sparse.csr_array(self.X + filled), self.intercept)
+
+    def scores(self, x: Array) -> Array:
+        """Ax."""
+        scores = self.X @ x[: self.X.shape[1]]
+        if self.intercept:
+            scores += x[-1]
+        return scores
+
+    def adjoint(self, r: Array) -> Array:
+        """Aᵀr."""
+        return np.append(r @ self.X, r.sum()) if self.intercept else r @ self.X
+
+    def adjoint_of(self, rows: Array, r: Array) -> Array:
+        """Aᵀr for an r that is zero but on `rows`."""
+        if len(rows) < _WORTH_GATHERING * len(self):
+            return self.take(rows).adjoint(r)
+        return self.adjoint(np.bincount(rows, r, len(self)))
+
+    def squares(self, weights: Array) -> Array:
+        """The diagonal of AᵀWA."""
+        squares = column_squares(self.X, weights)
+        return np.append(squares, weights.sum()) if self.intercept else squares
+
+    def matrix(self) -> Matrix:
+        """A itself."""
+        if not self.intercept:
+            return self.X
+        ones = np.ones((len(self), 1))
+        if self.is_sparse:
+            return sparse.hstack([self.X, sparse.csr_array(ones)], "csr")
+        return np.hstack([self.X, ones])
+
+    def chunks(self, rows: Array | None = None) -> Iterator[tuple[Array, Matrix]]:
+        """Some rows of A, or all, with their indices: a bounded number of entries at a time."""
+        rows = np.arange(len(self)) if rows is None else rows
+        per_row = self.X.nnz / max(len(self), 1) if self.is_sparse else self.size
+        count = int(max(_CHUNK_ENTRIES / max(per_row, 1), 2 * self.size))
+        for start in range(0, len(rows), count):
+            part = rows[start : start + count]
+            yield part, self.take(part).matrix()
+
+    def gram(self, weights: Array, T: Coordinates | None, rows: Array | None = None) -> Array:
+        """(AT)ᵀW(AT) over some rows, or all. Dense rows are centred before they are squared."""
+        total = np.zeros((self.size, self.size))
+        for part, block in self.chunks(rows):
+            if T is None:
+                total += gram(block, weights[part])
+            elif self.is_sparse:
+                total += T.congruent(gram(block, weights[part]))
+            else:
+                total += gram(T.adjoint(block), weights[part])
+        return total
+
+    def row_norms(self, T: Coordinates) -> Array:
+        """The length of every row of AT."""
+        squares = [row_squares(T.adjoint(dense(block))) for _, block in self.chunks()]
+        return np.sqrt(np.concatenate([np.zeros(0), *squares]))

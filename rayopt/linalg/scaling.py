@@ -1,0 +1,116 @@
+"""The change of coordinates that centres and scales the columns."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rayopt.arrays import EPS, Array, dot
+from rayopt.linalg.moments import Moments
+
+# With no intercept, a constant column has no spread to be scaled by. It gets this share of its
+# mean square instead, which keeps T invertible.
+_LEAST_SPREAD = 1e-12
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """x = shift + Tz with T = diag(scale) + left·rightᵀ.
+
+    The diagonal scales the columns and the rank-one term centres them, so applying T costs O(d)
+    and leaves sparse data sparse. Methods take one vector or a block of rows.
+    """
+
+    scale: Array
+    left: Array
+    right: Array
+    shift: Array
+
+    @classmethod
+    def identity(cls, size: int) -> "Coordinates":
+        return cls.scaling(np.ones(size))
+
+    @classmethod
+    def scaling(cls, curvature: Array) -> "Coordinates":
+        """The coordinates in which a Hessian with this diagonal has ones there."""
+        zeros = np.zeros(len(curvature))
+        return cls(1 / jacobi_weights(curvature), zeros, zeros, zeros)
+
+    @classmethod
+    def standardising(cls, moments: Moments, *, scaled: bool = True) -> "Coordinates":
+        """Centre and scale the columns. Without `scaled`, all but the intercept share one scale."""
+        mean = moments.mean
+        centred = moments.squares + moments.ridge
+        of_mean = moments.weight * mean**2
+        constant = np.flatnonzero((centred == 0) & (mean != 0))
+        if not scaled and centred.any():
+            centred = np.where(centred > 0, centred.max(), 0.0)
+        if len(constant):
+            # A constant, unpenalised column acts as the intercept and absorbs the others' means.
+            pivot = constant[-1]
+            centred[constant] = of_mean[constant]
+            scale = 1 / jacobi_weights(centred)
+            unit = np.arange(len(mean)) == pivot
+            left = unit / mean[pivot]
+            return cls(scale, left, np.where(unit, 0.0, -mean * scale), moments.target * left)
+        if not scaled:
+            return cls.scaling(np.full(len(mean), (centred + of_mean).max()))
+        # With no intercept the Hessian is near diag(centred) + weight·mean·meanᵀ: take its root.
+        plain = cls.scaling(np.maximum(centred, _LEAST_SPREAD * of_mean))
+        u = np.sqrt(moments.weight) * mean * plain.scale
+        root = np.sqrt(1 + dot(u, u))
+        return replace(plain, left=-plain.scale * u / (root * (root + 1)), right=u)
+
+    @property
+    def intercept(self) -> int | None:
+        """The unknown that absorbs the others' means, if one does."""
+        absorbing = np.flatnonzero(self.left)
+        return int(absorbing[0]) if len(absorbing) == 1 and len(self.left) > 1 else None
+
+    def forward(self, z: Array) -> Array:
+        """Tz: a displacement, in the user's units."""
+        return z * self.scale + np.einsum("...i,i->...", z, self.right)[..., None] * self.left
+
+    def adjoint(self, g: Array) -> Array:
+        """Tᵀg: a gradient, or rows of data, in these coordinates.
+
+        The mean is subtracted before the scaling, since that subtraction is exact when the mean
+        dwarfs the spread.
+        """
+        along = np.einsum("...i,i->...", g, self.left)[..., None]
+        return (g + along * (self.right / self.scale)) * self.scale
+
+    def adjoint_magnitude(self, magnitudes: Array) -> Array:
+        """|T|ᵀ·magnitudes: the size of the terms that `adjoint` adds up."""
+        return magnitudes * self.scale + dot(magnitudes, np.abs(self.left)) * np.abs(self.right)
+
+    def congruent(self, H: Array) -> Array:
+        """TᵀHT."""
+        return self.adjoint(self.adjoint(H).T)
+
+    def diagonal(self, of_H: Array, H_left: Array) -> Array:
+        """The diagonal of TᵀHT, from that of H and from H·left."""
+        scaled = self.scale**2 * of_H
+        mixed = self.right * (2 * self.scale * H_left + self.right * dot(self.left, H_left))
+        return np.maximum(scaled + mixed, 4 * EPS * scaled)  # below that it is all rounding
+
+    def cancellation(self) -> Array:
+        """How much centring magnifies each column's rounding: its mean over its deviation."""
+        lever = max(np.abs(self.left / self.scale).max(), 1.0)
+        return np.maximum(np.abs(self.right) * lever, 1.0)
+
+    def point(self, z: Array) -> Array:
+        return self.shift + self.forward(z)
+
+    def locate(self, x: Array) -> Array:
+        """The z for which `point` gives x."""
+        z = (x - self.shift) / self.scale
+        left = self.left / self.scale
+        along = np.einsum("...i,i->...", z, self.right) / (1 + dot(left, self.right))
+        return z - along[..., None] * left
+
+
+def jacobi_weights(diagonal: Array) -> Array:
+    """The root of a Hessian's diagonal, with a typical value where that is zero or not finite."""
+    usable = np.isfinite(diagonal) & (diagonal > 0)
+    typical = np.median(diagonal[usable]) if usable.any() else 1.0
+    return np.sqrt(np.where(usable, diagonal, typical))

@@ -1,0 +1,36 @@
+"""Losses of a linear model's score: one small file each."""
+
+from rayopt.errors import InputError, suggestion
+from rayopt.losses.base import Loss
+from rayopt.losses.hinge import Hinge, SquaredHinge
+from rayopt.losses.squared import Squared
+
+# The losses that a fit can name. Each `kind` among them is a command, and its first is the default.
+LOSSES: list[type[Loss]] = [
+    Squared,
+    Hinge,
+    SquaredHinge,
+]
+
+
+def kinds() -> dict[str, type[Loss]]:
+    """Each kind of model, with its default loss."""
+    found: dict[str, type[Loss]] = {}
+    for loss in LOSSES:
+        found.setdefault(loss.kind, loss)
+    return found
+
+
+def find_loss(kind: str, name: str | None = None) -> Loss:
+    own = {loss.name: loss for loss in LOSSES if loss.kind == kind}
+    if not own:
+        raise InputError(f'There is no kind of model "{kind}". {suggestion(str(kind), kinds())}')
+    if name is None:
+        return kinds()[kind]()
+    name = str(name).replace("_", "-")
+    if name not in own:
+        raise InputError(f'There is no loss "{name}". {suggestion(name, own)}')
+    return own[name]()
+
+
+__all__ = ["LOSSES", "Loss", "find_loss", "kinds"]

@@ -1,0 +1,1 @@
+"""`consensus`: neighbours exchange estimates, and sums over the whole network tune the step."""

@@ -1,0 +1,152 @@
+"""The proportional-integral flow made practical: implicit steps with gains from the spectra.
+
+With ℓ = Lx/(2d), each agent repeats
+
+    v ← v + ηℓ,    x ← prox_{s·f}(x − ℓ − v),    1/s = 2c·d,
+
+and sends its new x to its neighbours. Σd·v stays zero, so a fixed point is the optimum. On an
+undirected graph η = 1, which is decentralized ADMM, stable for every c > 0.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rayopt.arrays import Array, row_squares
+from rayopt.block import CostBlock
+from rayopt.dynamics.channel import ChannelState
+from rayopt.dynamics.scheme import GENERAL_REMEDY, Estimates, Scheme
+from rayopt.flows import Rates
+from rayopt.linalg.anderson import AndersonState
+from rayopt.linalg.krylov import CurvatureRange
+from rayopt.methods.consensus.gains import Gains
+from rayopt.rounds import Rounds, Team
+
+# Over the best c for agents that are alike: real ones lack curvature where the total has it.
+_UNLIKE_AGENTS = 1.4
+_TUNED_CONDITION = 1e8  # past this, a c for the flattest direction would stall all the others
+# Balancing c: its windows last this many rounds, plus this share of the run so far.
+_FIRST_BALANCE, _WINDOW, _WINDOW_SHARE = 2, 8, 10
+_BALANCED = 1.5  # how far v moves against x at the best c, over the spectrum's own ratio
+_MOST_CHANGE = 5.0  # of c at one time: the rule is only local
+# A change restarts the acceleration, so it has to be this large: early in a run, and later.
+_EARLY_ROUNDS, _EARLY_CHANGE, _LATE_CHANGE = 100, 2.5, 1.6
+_MOST_DRIFT = 1e10  # of c from its first value, which a sum with no minimum would drive on for ever
+_AT_REST = 1e-24  # squared moves under this share of x's square are rounding
+
+
+@dataclass
+class ConsensusState:
+    x: Array  # the point from which the next step starts
+    v: Array
+    coupling: Array  # ℓ at x
+    estimate: Array  # the last proximal point, which is feasible and has a subgradient
+    multipliers: Array
+    c: float = 1.0
+    eta: float = 1.0
+    slopes: Array | None = None
+    rounds: int = 0
+    drift: float = 1.0  # c over its first value
+    balance_at: float = math.inf
+    window: Array | None = None  # x and v when c was last judged
+    anderson: AndersonState | None = None
+    channel: ChannelState | None = None
+    optimal_value: Rates | None = None
+
+
+class Consensus(Scheme[ConsensusState]):
+    def __init__(
+        self, gains: Gains, team: Team, block: CostBlock, x: Array, curvatures: CurvatureRange
+    ) -> None:
+        self.gains = gains
+        self.team = team
+        self.block = block
+        self.curvatures = curvatures
+        self.degrees = gains.degrees[team.ids]
+        self.scales = [scale[team.ids, None] for scale in gains.scales]
+        zeros = np.zeros_like(x)
+        self.state = ConsensusState(x, zeros, zeros, x, block.no_multipliers(), eta=gains.integral)
+
+    def setup(self) -> Rounds[None]:
+        """Choose c from the total cost's extreme curvatures."""
+        state, team = self.state, self.team
+        curved = team.later_max(np.array([not cost.quadratic for cost in self.block.costs]))
+        gradients = yield from team.sum(np.sqrt(row_squares(self.block.gradient(state.x))))
+        self.linear = not (curved.value or self.block.regions)
+        # With no curvature to go by, let the gradients move x by about one unit in a step.
+        most = self.curvatures.most or float(gradients) or 1.0
+        least = max(self.curvatures.least or most, most / _TUNED_CONDITION)
+        state.c = _UNLIKE_AGENTS * math.sqrt(least * most) / team.count / self.gains.breadth
+        state.balance_at = math.inf if self.linear else _FIRST_BALANCE
+
+    def adopt(self, old: Mapping[str, Any]) -> Rounds[None]:
+        """The estimates alone: under loss or delay, that format's v may have lost its zero sum."""
+        yield from ()
+        self.state.x = self.state.estimate = old["estimate"]
+        self.state.rounds = old["rounds"]
+
+    def graph_at(self, rounds: int) -> int:
+        return rounds // self.gains.dwell % len(self.scales)
+
+    def local_step(self, x: Array, v: Array, coupling: Array) -> tuple[Array, Array]:
+        state = self.state
+        v = v + state.eta * coupling
+        steps = 1 / (2 * state.c * self.degrees)
+        point = x - coupling - v
+        state.estimate, state.multipliers = self.block.constrained_prox(
+            point, steps, state.estimate, state.multipliers
+        )
+        state.slopes = (point - state.estimate) / steps[:, None]
+        state.rounds += 1
+        return state.estimate, v
+
+    def rebalance(self) -> Rounds[float]:
+        """Move c towards what the run itself shows, and return the factor by which it changed.
+
+        Curvature that varies, or bounds that pin the agents, make the first c a guess. The best c
+        lets x and v cover like distances: if v has moved much further, the agents are slowly
+        building up the multiplier that will move them, and if x has, they are drifting. Ever longer
+        windows let c settle.
+        """
+        state = self.state
+        if state.rounds < state.balance_at:
+            return 1.0
+        before = state.window
+        state.window = np.stack([state.estimate, state.v], axis=1)
+        state.balance_at = state.rounds + _WINDOW + state.rounds // _WINDOW_SHARE
+        if before is None:
+            return 1.0
+        moves = np.square(state.window - before).sum(axis=2)
+        squares = yield from self.team.sum(np.column_stack([moves, row_squares(state.estimate)]))
+        factor = self._balancing_factor(*squares)
+        if factor != 1:
+            state.v = state.v / factor  # c·v is the multiplier, which must stay as it is
+            state.c *= factor
+            state.drift *= factor
+            state.window = np.stack([state.estimate, state.v], axis=1)
+        return factor
+
+    def _balancing_factor(self, x_moved: float, v_moved: float, size: float) -> float:
+        state = self.state
+        if x_moved + v_moved < _AT_REST * size:
+            # Only rounding is left, and a large c magnifies it in the multipliers.
+            return 1 / _MOST_CHANGE if state.drift > 1 else 1.0
+        balanced = _BALANCED * self.gains.breadth / (2 * self.gains.degrees.mean())
+        imbalance = np.sqrt(v_moved / x_moved) / balanced
+        factor = float(np.clip(np.sqrt(imbalance), 1 / _MOST_CHANGE, _MOST_CHANGE))
+        least = _EARLY_CHANGE if state.rounds < _EARLY_ROUNDS else _LATE_CHANGE
+        allowed = 1 / _MOST_DRIFT < state.drift * factor < _MOST_DRIFT
+        return factor if allowed and max(factor, 1 / factor) > least else 1.0
+
+    def estimates(self) -> Estimates:
+        state = self.state
+        return Estimates(float(state.rounds), state.estimate, state.multipliers, state.slopes)
+
+    def details(self) -> dict[str, Any]:
+        return {"c": self.state.c, "eta": self.state.eta}
+
+    def remedy(self) -> str:
+        return GENERAL_REMEDY

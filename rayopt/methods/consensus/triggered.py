@@ -1,0 +1,73 @@
+"""`consensus` on last-sent values, for triggers and imperfect links. It is not accelerated."""
+
+import numpy as np
+
+from rayopt.arrays import Array
+from rayopt.block import CostBlock
+from rayopt.dynamics.channel import Channel
+from rayopt.dynamics.messaging import Messaging
+from rayopt.dynamics.triggers import Setting
+from rayopt.linalg.krylov import CurvatureRange
+from rayopt.methods.consensus.base import Consensus
+from rayopt.methods.consensus.gains import Gains
+from rayopt.rounds import Rounds, Team
+
+# The error falls each round by about this times √(λ₂/condition number), as ADMM's theory has it.
+_RATE = 0.6
+
+
+class TriggeredConsensus(Consensus):
+    """Flow time counts rounds here, so a trigger's gap and a link's delay are in rounds."""
+
+    def __init__(
+        self,
+        gains: Gains,
+        team: Team,
+        block: CostBlock,
+        x: Array,
+        curvatures: CurvatureRange,
+        messaging: Messaging,
+    ) -> None:
+        super().__init__(gains, team, block, x, curvatures)
+        self.trigger = messaging.trigger
+        self.faults = messaging.faults
+        self.channel = Channel(
+            team,
+            x,
+            block.size,
+            self.faults,
+            messaging.seed,
+            running_sums=True,
+            record=messaging.record,
+        )
+        self.state.channel = self.channel.state
+        self.check_every = messaging.check_every
+
+    def setup(self) -> Rounds[None]:
+        yield from super().setup()
+        least, most = self.curvatures
+        rate = _RATE * np.sqrt(self.gains.rate * (least / most if most else 1.0))
+        self.trigger = self.trigger.tuned(Setting(rate))
+        # Stale values lag the integral's feedback, there and back, so it has to be slower than that.
+        lag = self.faults.delay + 2 * self.faults.loss / (1 - self.faults.loss)
+        self.state.eta /= (1 + 2 * lag) ** 2
+        self.state.c *= 1 + 2 * lag
+
+    def step(self) -> Rounds[None]:
+        state, channel = self.state, self.channel
+        t = float(state.rounds)
+        graph = self.graph_at(state.rounds)
+        factor = yield from self.rebalance()
+        if factor != 1:
+            channel.rescale_sums(1 / factor, t)  # what v is still owed changes as v did
+        who = np.ones(len(state.x), bool)
+        if channel.state.ticks:
+            who = yield from self.trigger.senders(channel, state.x, t, None)
+        excess = yield from channel.send(state.x, who, t, graph)
+        scale = self.scales[graph]
+        coupling = scale * channel.links.laplacian(channel.differences())
+        state.x, state.v = self.local_step(state.x, state.v - state.eta * scale * excess, coupling)
+        channel.hold(1.0)
+
+    def remedy(self) -> str:
+        return f"The links may be too slow or too lossy for this graph. {super().remedy()}"

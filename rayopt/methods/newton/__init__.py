@@ -1,0 +1,1 @@
+"""`newton`: all agents hold the same x, and send sums over their rows."""

@@ -1,0 +1,44 @@
+"""How to solve. The fields are `rayopt.solve`'s arguments of the same names."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from rayopt.options import option
+
+DEFAULT_TOL = 1e-8
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    PANEL = "Solving"
+    TABLE = "run"
+
+    # A name, a flow or a baseline.
+    method: Any = option(
+        "auto",
+        "auto (consensus with a graph, else newton), either of those, a flow or a baseline.",
+        "NAME",
+        key="method.name",
+        parse=str,
+    )
+    integrator: str | None = None
+    step: float | None = None
+    trigger: Any = option(
+        None,
+        "Send only when needed: local, centralized or periodic.",
+        "NAME",
+        key="trigger.name",
+        parse=str,
+    )
+    faults: Any = None
+    until: float | None = None
+    tol: float | None = option(None, "The relative accuracy at which to stop.", "T")
+    max_rounds: int | None = option(None, "Give up after this many rounds.", "R")
+    seed: int = option(0, "For everything random (default: 0).", "S", key="seed")
+    initial: dict[str, Any] = field(default_factory=dict)
+    mask: float | None = None
+    optimal_value: bool | float = False
+    standardize: bool = False
+    record_messages: bool = False
+    reference: Any = None
+    disturbance: Any = None

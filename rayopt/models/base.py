@@ -1,0 +1,35 @@
+"""What the runtime needs of a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from rayopt.methods.base import Method, Outcome, Solver
+from rayopt.rounds import Rounds, Team
+from rayopt.rounds.events import Event
+
+if TYPE_CHECKING:  # a worker that is given its costs never loads pyarrow
+    from rayopt.models.stored import StoredModel
+
+
+@dataclass(frozen=True)
+class Fitted(Event):
+    model: "StoredModel"
+    summary: dict[str, Any]  # the fit's part of what --json prints
+
+
+@dataclass
+class Loaded:
+    """A problem on one worker, once its agents hold their data."""
+
+    solvers: Sequence[Callable[[], Solver[Any]]]  # run in turn: one, or one for each class
+    digests: Sequence[str]  # of each agent's data, to notice a change before a run is resumed
+    conclude: Callable[[list[Outcome]], Rounds[None]] | None = None  # it may use one round
+
+
+class Problem(ABC):
+    """Small settings that go to every worker. Each agent's source goes to its own worker alone."""
+
+    @abstractmethod
+    def load(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Loaded]: ...

@@ -1,0 +1,265 @@
+"""A stored model applied to files or a frame, part by part, in the rows' order."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rayopt.arrays import Array, Matrix
+from rayopt.data.columns.batch import Batch, Header
+from rayopt.data.columns.encoding import UNSEEN, Column, Encoding
+from rayopt.data.columns.kinds import date_order
+from rayopt.data.columns.profile import Profile
+from rayopt.data.formats.libsvm import Libsvm, with_columns
+from rayopt.data.options import ReadOptions
+from rayopt.data.sources.base import TaskRunner
+from rayopt.data.sources.shard import Part
+from rayopt.errors import InputError, listing, suggestion
+from rayopt.linalg.moments import Moments
+from rayopt.models.stored import StoredModel, chosen_classes
+
+
+@dataclass
+class Prediction:
+    """`values` has one entry for each input row: a number or a label, and NaN or None for a gap."""
+
+    values: Array | None = None
+    rows: int = 0
+    scores: dict[str, Any] = field(default_factory=dict)  # where the files hold the target
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass
+class _Tally:
+    """What went wrong, and how well the rows that have a target were predicted."""
+
+    gaps: Counter[str] = field(default_factory=Counter)
+    unseen: Counter[str] = field(default_factory=Counter)
+    blank: int = 0  # rows with no prediction
+    outside: int = 0  # libsvm values at indices that the model lacks
+    strange: int = 0  # rows of a class that the model lacks
+    right: int = 0
+    squares: float = 0.0
+    target: Moments = field(default_factory=lambda: Moments(0.0, np.zeros(1), np.zeros(1)))
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        return _Tally(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+    def warnings(self) -> list[str]:
+        def columns(counts: Counter[str]) -> str:
+            return listing(f"{name} ({count:,})" for name, count in counts.items() if count)
+
+        remarks = [
+            (self.blank, f"rows have no prediction, for missing values in: {columns(self.gaps)}"),
+            (self.outside, "values have indices that training never had, and were ignored"),
+            (self.strange, "rows have a label that training never had, and count as wrong"),
+        ]
+        found = [f"{count:,} {text}." for count, text in remarks if count]
+        if self.unseen.total():
+            found.append(
+                "Levels unseen in training were treated as each column's first level: "
+                f"{columns(self.unseen)}."
+            )
+        return found
+
+    def scores(self, classifies: bool) -> dict[str, Any]:
+        count, total = self.target.weight, self.target.squares[0]
+        if not count:
+            return {}
+        if classifies:
+            return {"rows_scored": int(count), "accuracy": self.right / count}
+        r2 = 1 - self.squares / total if total else math.nan
+        return {"rows_scored": int(count), "r2": float(r2), "rmse": math.sqrt(self.squares / count)}
+
+
+@dataclass
+class PartPredictions:
+    values: Array  # numbers, or class indices; NaN for a row with a gap
+    scores: Array  # a column for each model if those were asked for, else the deciding one
+    tally: _Tally
+    remarks: list[str]
+
+
+@dataclass(frozen=True)
+class _PartTask:
+    part: Part
+    model: StoredModel
+    options: ReadOptions
+    all_scores: bool
+    scans: Sequence[Any] = ()
+
+    def located(self) -> Part:
+        table = self.part.open(self.options, column_hints(self.model))
+        self.part.span = table.span(self.part.index, self.part.count, self.scans)
+        return self.part
+
+
+def column_hints(model: StoredModel) -> list[str]:
+    return [column.name for column in model.encoding.used] if model.encoding else []
+
+
+def require_columns(model: StoredModel, header: Header) -> None:
+    if header.libsvm != (model.encoding is None):
+        trained = "a table with named columns" if model.encoding else "libsvm data"
+        raise InputError(f"The model was fitted to {trained}, and {header.file} is not that.")
+    for column in model.encoding.features if model.encoding else ():
+        if header.find(column.name) is None:
+            raise InputError(
+                f'{header.file} has no column "{column.name}", which the model needs. '
+                f"{suggestion(column.name, header.names)}"
+            )
+
+
+def _scan(task: _PartTask) -> Any:
+    part = task.part
+    return part.open(task.options, column_hints(task.model)).scan(part.index, part.count)
+
+
+def _dated(encoding: Encoding | None) -> list[str]:
+    return [c.name for c in encoding.features if c.kind == "date"] if encoding else []
+
+
+def _profile_dates(task: _PartTask) -> dict[str, Profile]:
+    profiles = {name: Profile() for name in _dated(task.model.encoding)}
+    for batch in task.located().batches(list(profiles), ()):
+        for name, profile in profiles.items():
+            profile.observe(batch.cells[name], False, task.options.date_order is not None)
+    return profiles
+
+
+def _target(model: StoredModel, column: Column, batch: Batch) -> Array:
+    if model.classes is None:
+        return column.read(batch, "target")
+    return Column(column.name, "category", model.labels).read(batch)
+
+
+def _table_blocks(
+    part: Part, model: StoredModel, tally: _Tally
+) -> Iterator[tuple[Matrix, Array, Array]]:
+    """Encoded rows, which of them are complete, and their targets or NaN."""
+    assert model.encoding is not None and part.table is not None
+    encoding = model.encoding
+    target = encoding.target if part.table.header.find(encoding.target.name) else None
+    columns = [*encoding.features, *filter(None, [target])]
+    text = [column.name for column in columns if column.kind == "category"]
+    for batch in part.batches([column.name for column in columns], text, blank_rows=True):
+        values = [column.read(batch, "new") for column in encoding.features]
+        complete = np.ones(batch.rows, bool)
+        for column, own in zip(encoding.features, values, strict=True):
+            gaps = np.isnan(own)
+            complete &= ~gaps
+            tally.gaps[column.name] += int(gaps.sum())
+            if column.kind == "category":
+                tally.unseen[column.name] += int((own == UNSEEN).sum())
+        y = _target(model, target, batch) if target else np.full(batch.rows, np.nan)
+        for rows in encoding.slices(batch.rows):
+            X = encoding.matrix([np.nan_to_num(own[rows]) for own in values])
+            yield X, complete[rows], y[rows]
+
+
+def _libsvm_blocks(
+    part: Part, model: StoredModel, tally: _Tally
+) -> Iterator[tuple[Matrix, Array, Array]]:
+    assert isinstance(part.table, Libsvm)
+    base, width = model.libsvm_base or 0, model.weights.shape[1]
+    for X, y in part.table.blocks(part.span):
+        tally.outside += int(((X.indices < base) | (X.indices >= base + width)).sum())
+        if model.classes is not None:
+            index = {float(label): k for k, label in enumerate(model.classes)}
+            y = np.array([index.get(label, UNSEEN) for label in y.tolist()], float)
+        yield with_columns(X, base, width), np.ones(len(y), bool), y
+
+
+def _predict(task: _PartTask) -> PartPredictions:
+    part, model, tally = task.located(), task.model, _Tally()
+    all_values = [np.zeros(0)]
+    all_scores = [np.zeros((0, len(model.weights) if task.all_scores else 1))]
+    for X, complete, y in (_table_blocks if model.encoding else _libsvm_blocks)(part, model, tally):
+        scores = model.scores(X)
+        if model.classes is None:
+            values = model.loss.inverse_link(scores[:, 0])
+        else:
+            values, deciding = chosen_classes(scores)
+            scores = scores if task.all_scores else deciding[:, None]
+        all_values.append(np.where(complete, values, np.nan))
+        all_scores.append(np.where(complete[:, None], scores, np.nan))
+        scored = complete & ~np.isnan(y)
+        errors = values[scored] - y[scored]
+        tally.blank += int((~complete).sum())
+        tally.target += Moments.of(y[scored, None])
+        tally.right += int((errors == 0).sum())
+        tally.squares += float(errors @ errors)
+        if model.classes is not None:
+            tally.strange += int((y[scored] == UNSEEN).sum())
+    assert part.table is not None
+    remarks = [f"{part.file}: {remark}." for remark in part.table.remarks]
+    return PartPredictions(np.concatenate(all_values), np.vstack(all_scores), tally, remarks)
+
+
+class Predictor:
+    """Iterate over it for the parts' predictions; `outcome` is complete after that."""
+
+    def __init__(
+        self,
+        model: StoredModel,
+        parts: Sequence[Part],
+        options: ReadOptions,
+        run: TaskRunner = map,
+        all_scores: bool = False,
+    ) -> None:
+        if not (np.isfinite(model.weights).all() and np.isfinite(model.intercepts).all()):
+            raise InputError("The model has no usable coefficients: its run diverged.")
+        for part in parts:
+            require_columns(model, part.open(options, column_hints(model)).header)
+        self.model = model
+        self.outcome = Prediction()
+        self._options = options
+        self._run = run
+        self._tasks = [_PartTask(part, model, options, all_scores) for part in parts]
+
+    def _map(self, function: Callable[[_PartTask], Any], scans: Sequence[Any]) -> Iterator[Any]:
+        pairs = zip(self._tasks, scans, strict=True)
+        return iter(self._run(function, [replace(t, model=self.model, scans=s) for t, s in pairs]))
+
+    def _with_date_orders(self, encoding: Encoding, scans: Sequence[Any]) -> StoredModel:
+        """A new file may write its dates in another order than the one the model was fitted to."""
+        profiles = list(self._map(_profile_dates, scans))
+        features = []
+        for column in encoding.features:
+            if column.kind == "date":
+                total = sum((own[column.name] for own in profiles), Profile())
+                order = date_order(column.name, total, self._options.date_order, column.order)
+                column = replace(column, order=order)
+            features.append(column)
+        return replace(self.model, encoding=replace(encoding, features=features))
+
+    def __iter__(self) -> Iterator[PartPredictions]:
+        found = list(self._map(_scan, [()] * len(self._tasks)))
+        scans = [found[k - t.part.index :][: t.part.count] for k, t in enumerate(self._tasks)]
+        if self.model.encoding and _dated(self.model.encoding):
+            self.model = self._with_date_orders(self.model.encoding, scans)
+        outcome, total = self.outcome, _Tally()
+        for part in self._map(_predict, scans):
+            total += part.tally
+            outcome.rows += len(part.values)
+            outcome.warnings += [r for r in part.remarks if r not in outcome.warnings]
+            yield part
+        outcome.warnings += total.warnings()
+        outcome.scores = total.scores(self.model.classes is not None)
+
+
+def labelled(model: StoredModel, values: Array) -> Array:
+    """Predictions as the user knows them: class indices become labels, and a gap None."""
+    if model.classes is None:
+        return values
+    choices = np.array([*model.classes, None], object)
+    return choices[np.nan_to_num(values, nan=-1).astype(int)]
+
+
+def reading_for(model: StoredModel, options: ReadOptions) -> ReadOptions:
+    """New files have the gaps that the training files had."""
+    known = tuple(model.encoding.missing_values) if model.encoding else ()
+    return replace(options, missing_values=(*known, *options.missing_values))

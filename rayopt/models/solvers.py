@@ -1,0 +1,192 @@
+"""Which solver fits which linear model. `SOLVERS`, at the end, chooses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rayopt.arrays import DENSE_LIMIT
+from rayopt.block import CostBlock
+from rayopt.constraints import Linear
+from rayopt.constraints.region import Region
+from rayopt.costs import Quadratic
+from rayopt.costs.soft_margin import Samples, SoftMargin, penalised
+from rayopt.errors import InputError
+from rayopt.flows import AdaptiveSVM
+from rayopt.linalg.design import Design
+from rayopt.linalg.positive import FACTOR_LIMIT
+from rayopt.linalg.scaling import Coordinates
+from rayopt.losses import Loss
+from rayopt.losses.hinge import Hinge, MarginLoss
+from rayopt.losses.squared import Squared
+from rayopt.methods.base import LocalProblem, Solver
+from rayopt.methods.catalog import NamedFlow
+from rayopt.methods.newton.general import NewtonSolver
+from rayopt.methods.newton.least_squares import ExactLeastSquares
+from rayopt.methods.newton.svm import SvmNewton
+from rayopt.models.training import ColumnFacts, Training
+from rayopt.rounds import Rounds
+from rayopt.rounds.events import Shared
+
+_MATRIX_FREE = Shared("sums over each agent's rows, each the size of x, with the driver")
+# The curvature of an SVM's ½‖w‖² against a row's, given that only some rows are in the band.
+_SVM_RIDGE = 3.0
+
+
+class Ready(NamedTuple):
+    solver: Callable[[int | None], Solver[Any]]  # for one class against the rest, or for a number
+    facts: Callable[[], ColumnFacts] | None = None  # to be called once the solver has finished
+
+
+def _exact_least_squares(training: Training) -> Rounds[Ready]:
+    yield from ()
+    penalty, contents = training.penalty, training.contents
+    solver = ExactLeastSquares(
+        training.team,
+        training.factors,
+        contents.again,
+        penalty,
+        training.intercept,
+        training.method.goal,
+    )
+
+    def facts() -> ColumnFacts:
+        fit = solver.fit
+        lower, upper = penalty.limits(training.width)
+        w = fit.x[: training.width]
+        freedom = fit.rows - fit.rank
+        if penalty.ridge or freedom <= 0 or ((w <= lower) | (w >= upper)).any():
+            return ColumnFacts(fit.moments, fit.dependent)
+        errors = np.where(fit.unit_errors > 0, fit.unit_errors, np.nan)
+        errors[fit.dependent] = np.nan
+        return ColumnFacts(fit.moments, fit.dependent, errors * np.sqrt(2 * fit.value / freedom))
+
+    return Ready(lambda _: solver, facts)
+
+
+def _any_loss(training: Training) -> Rounds[Ready]:
+    team, method = training.team, training.method
+    facts = None
+    if training.loss.classifies:
+        moments = yield from training.pooled_moments()
+        T = training.coordinates(moments, training.penalty.ridge, scaled=True)
+    else:
+        facts = yield from training.column_facts()
+        T = training.regression_coordinates(facts)
+    region = training.penalty.region(training.width, training.intercept)
+    # Least squares comes here under newton only when its factor would be too large.
+    matrix_free = method.name == "newton" and isinstance(training.loss, Squared)
+    if matrix_free:
+        team.announce(_MATRIX_FREE)
+
+    def solver(positive: int | None) -> Solver[Any]:
+        block = CostBlock(
+            training.costs(positive), team.names, [region] * len(team) if region else None
+        )
+        problem = LocalProblem(block, None, T, any(f.from_gram for f in training.factors))
+        if matrix_free:
+            return NewtonSolver(team, problem, method.goal, matrix_free=True)
+        return method.solver(team, problem)
+
+    return Ready(solver, None if facts is None else lambda: facts)
+
+
+def _samples(training: Training, positive: int | None) -> list[Samples]:
+    return [
+        Samples(Design(rows.X, training.intercept), training.target(rows, positive), rows.weights)
+        for rows in training.rows
+        if rows.weights is not None
+    ]
+
+
+def _svm_coordinates(training: Training) -> Rounds[Coordinates]:
+    moments = yield from training.pooled_moments()
+    # A wide proximal step needs ½‖w‖² to stay diagonal, which only an intercept's centring allows.
+    scaled = training.intercept or training.size <= FACTOR_LIMIT
+    return training.coordinates(moments, _SVM_RIDGE, scaled)
+
+
+def _svm_costs(training: Training, positive: int | None) -> list[SoftMargin]:
+    assert isinstance(training.loss, MarginLoss)
+    share = 1 / training.team.count
+    return [SoftMargin(rows, share, training.loss) for rows in _samples(training, positive)]
+
+
+def _svm_newton(training: Training) -> Rounds[Ready]:
+    team, loss, goal = training.team, training.loss, training.method.goal
+    assert isinstance(loss, MarginLoss)
+    T = Coordinates.identity(training.size)
+    if training.size <= DENSE_LIMIT:
+        T = yield from _svm_coordinates(training)
+    else:
+        team.announce(_MATRIX_FREE)
+    return Ready(lambda positive: SvmNewton(team, _samples(training, positive), loss, T, goal))
+
+
+def _svm_over_a_network(training: Training) -> Rounds[Ready]:
+    team = training.team
+    T = yield from _svm_coordinates(training)
+
+    def solver(positive: int | None) -> Solver[Any]:
+        block = CostBlock(_svm_costs(training, positive), team.names)
+        return training.method.solver(team, LocalProblem(block, None, T))
+
+    return Ready(solver)
+
+
+def _svm_by_the_papers_flow(training: Training) -> Rounds[Ready]:
+    """Each agent's cost is ½‖w‖², and each sample is a constraint with a slack priced at NC."""
+    team, method, size = training.team, training.method, training.size
+    assert isinstance(method, NamedFlow)
+    if size > DENSE_LIMIT:
+        raise InputError(f"adaptive-svm takes at most {DENSE_LIMIT:,} columns. Use consensus.")
+    yield from ()
+    cost = Quadratic(np.diag(penalised(np.ones(size), training.intercept)), np.zeros(size))
+
+    def margin_constraints(rows: Samples) -> Region:
+        signed = sparse.csr_array(rows.design.matrix()) * -rows.y[:, None]
+        return Region([Linear(signed, -np.ones(len(rows.y)))], size)
+
+    def solver(positive: int | None) -> Solver[Any]:
+        svm = _svm_costs(training, positive)
+        regions = [margin_constraints(own.samples) for own in svm]
+        price = team.count * np.concatenate([own.samples.price for own in svm])
+        flow = AdaptiveSVM(**vars(method.plan.flow) | {"price": price})
+        as_written = replace(method, plan=replace(method.plan, flow=flow), standardise=False)
+        block = CostBlock([cost] * len(team), team.names, regions)
+        return as_written.solver(team, LocalProblem(block, svm=svm))
+
+    return Ready(solver)
+
+
+@dataclass(frozen=True)
+class Takes:
+    """What a solver needs of a fit. None stands for any."""
+
+    method: str | None = None
+    loss: type = Loss
+    factored: bool | None = None  # whether the agents hold factors rather than rows
+
+    def fits(self, training: Training) -> bool:
+        return (
+            self.method in (None, training.method.name)
+            and isinstance(training.loss, self.loss)
+            and self.factored in (None, bool(training.factors))
+        )
+
+
+# The first that takes a fit gets it. The last takes every loss, penalty and method.
+SOLVERS: list[tuple[Takes, Callable[[Training], Rounds[Ready]]]] = [
+    (Takes("newton", Squared, factored=True), _exact_least_squares),
+    (Takes("newton", MarginLoss), _svm_newton),
+    (Takes(AdaptiveSVM.name, Hinge), _svm_by_the_papers_flow),
+    (Takes(loss=MarginLoss), _svm_over_a_network),
+    (Takes(), _any_loss),
+]
+
+
+def ready(training: Training) -> Rounds[Ready]:
+    prepare = next(prepare for takes, prepare in SOLVERS if takes.fits(training))
+    return prepare(training)

@@ -1,0 +1,87 @@
+"""What is kept of a fit: all that a prediction needs. model.json holds the same."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rayopt.arrays import Array, Matrix
+from rayopt.data.columns.encoding import Encoding
+from rayopt.data.columns.values import level_text
+from rayopt.losses import Loss, find_loss
+
+INTERCEPT = "(intercept)"
+
+
+def chosen_classes(scores: Array) -> tuple[Array, Array]:
+    """From a column for each model: each row's class index, and the score that decided it."""
+    if scores.shape[1] == 1:
+        return (scores[:, 0] > 0).astype(int), scores[:, 0]
+    return scores.argmax(axis=1), scores.max(axis=1)
+
+
+def class_probabilities(loss: Loss, scores: Array) -> Array:
+    """A column for each class. Those of models against the rest are scaled to add up to 1."""
+    own = np.asarray(loss.probability(scores))
+    if scores.shape[1] == 1:
+        return np.column_stack([np.asarray(loss.probability(-scores)), own])
+    return own / own.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    loss: Loss
+    target: str | None
+    columns: list[str]
+    classes: list[Any] | None
+    weights: Array  # one row of w for each model: there is one, or one for each of many classes
+    intercepts: Array
+    encoding: Encoding | None  # None for a model of arrays, or of libsvm data
+    libsvm_base: int | None = None
+    standard_errors: Array | None = None  # of (w, b), where they are valid
+
+    def scores(self, X: Matrix) -> Array:
+        return X @ self.weights.T + self.intercepts
+
+    @property
+    def labels(self) -> list[str]:
+        """The classes as a file's cells spell them."""
+        return [c if isinstance(c, str) else level_text(float(c)) for c in self.classes or []]
+
+    def as_dict(self) -> dict[str, Any]:
+        encoding = self.encoding and self.encoding.as_dict()
+        errors = self.standard_errors
+        return {
+            "kind": self.loss.kind,
+            "loss": self.loss.name,
+            "target": self.target,
+            "columns": self.columns,
+            "classes": self.classes,
+            "coef": self.weights.tolist(),
+            "intercept": self.intercepts.tolist(),
+            "encoding": encoding if self.libsvm_base is None else {"libsvm_base": self.libsvm_base},
+            "standard_errors": None if errors is None else errors.tolist(),
+        }
+
+    @classmethod
+    def from_dict(cls, content: dict[str, Any]) -> "StoredModel":
+        stored = content["encoding"] or {}
+        base = stored.get("libsvm_base")
+        encoding = Encoding.from_dict(stored) if stored and base is None else None
+        weights = np.array(content["coef"], dtype=float)
+        intercepts = np.array(content["intercept"], dtype=float)
+        width = encoding.width if encoding else len(content["columns"])
+        if intercepts.ndim != 1 or weights.shape != (len(intercepts), width):
+            raise ValueError("its coefficients do not match its columns and intercepts")
+        errors = content.get("standard_errors")
+        return cls(
+            find_loss(content["kind"], content.get("loss")),
+            content["target"],
+            content["columns"],
+            content["classes"],
+            weights,
+            intercepts,
+            encoding,
+            base,
+            None if errors is None else np.array(errors, dtype=float),
+        )

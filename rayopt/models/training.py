@@ -1,0 +1,130 @@
+"""One worker's share of a fit: its agents' rows, and what all agents agree on about them."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rayopt.arrays import Array
+from rayopt.costs.linear import FactoredLeastSquares, LinearCost
+from rayopt.data.rows import Contents
+from rayopt.linalg.design import Design, Rows
+from rayopt.linalg.factor import Factor
+from rayopt.linalg.moments import Moments
+from rayopt.linalg.scaling import Coordinates
+from rayopt.losses import Loss
+from rayopt.methods.base import Method
+from rayopt.models.diagnostics import duplicated
+from rayopt.penalty import Penalty
+from rayopt.rounds import Rounds, Team
+
+
+@dataclass(frozen=True)
+class ColumnFacts:
+    moments: Moments  # of the columns, and then of the target
+    dependent: Array  # the columns that are combinations of one another
+    standard_errors: Array | None = None
+
+
+@dataclass(frozen=True)
+class Training:
+    """Each agent holds either its `rows` or only their `factors`."""
+
+    team: Team
+    method: Method
+    loss: Loss
+    penalty: Penalty
+    intercept: bool
+    contents: Contents[Any]
+    factors: Sequence[Factor] = ()
+    rows: Sequence[Rows] = ()  # with classes, y holds their indices and the weights their prices
+
+    @property
+    def width(self) -> int:
+        return len(self.contents.columns)
+
+    @property
+    def size(self) -> int:
+        return self.width + self.intercept
+
+    def target(self, rows: Rows, positive: int | None) -> Array:
+        return rows.y if positive is None else np.where(rows.y == positive, 1.0, -1.0)
+
+    def costs(self, positive: int | None = None) -> list[LinearCost]:
+        """Each agent's cost; for a classifier, of the class `positive` against the rest."""
+        ridge = self.penalty.curvature(self.width, self.intercept) / self.team.count
+        if self.factors:
+            return [FactoredLeastSquares(each, self.intercept, ridge) for each in self.factors]
+        return [
+            LinearCost(
+                Design(own.X, self.intercept),
+                self.target(own, positive),
+                self.loss,
+                own.weights,
+                ridge,
+            )
+            for own in self.rows
+        ]
+
+    def pooled_moments(self) -> Rounds[Moments]:
+        """Of the columns alone."""
+        own = [Moments.of(rows.X, rows.weights) for rows in self.rows]
+        size = 16 * self.size * len(own)
+        return (yield from self.team.merge(own, operator.add, Moments.usable, size))
+
+    def column_facts(self) -> Rounds[ColumnFacts]:
+        """From sums the size of x, for a method that merges no factor."""
+        agents = self.team.ids.tolist()
+        items = [
+            *map(_sketch_of_factor, agents, self.factors),
+            *map(_sketch_of_rows, agents, self.rows),
+        ]
+        size = 32 * (self.width + 1) * len(items)
+        moments, sketch = yield from self.team.merge(items, _added, _usable, size)
+        return ColumnFacts(moments, duplicated(_of_columns(moments), sketch, self.intercept))
+
+    def coordinates(self, moments: Moments, ridge: float, scaled: bool) -> Coordinates:
+        """`moments` are of the columns, with the target's mean as the start of the intercept."""
+        curvature = Penalty(ridge).curvature(self.width, self.intercept)
+        moments = moments.with_ones() if self.intercept else moments
+        return Coordinates.standardising(replace(moments, ridge=curvature), scaled=scaled)
+
+    def regression_coordinates(self, facts: ColumnFacts) -> Coordinates:
+        start = self.loss.link(float(facts.moments.mean[-1]))
+        columns = replace(_of_columns(facts.moments), target=start)
+        # With more columns than rows, equal scales lead to the solution of least norm.
+        return self.coordinates(columns, self.penalty.ridge, self.contents.rows > self.width)
+
+
+_Sketch = tuple[Moments, Array]  # of [X, y], and two random combinations of the rows of [X, 1]
+
+
+def _of_columns(moments: Moments) -> Moments:
+    return Moments(moments.weight, moments.mean[:-1], moments.squares[:-1])
+
+
+def _sketch_of_factor(agent: int, factor: Factor) -> _Sketch:
+    R = factor.shifted(0.0)
+    mix = np.random.default_rng(agent).standard_normal((2, len(R)))
+    return factor.moments, np.column_stack([mix @ R[:, 1:-1], mix @ R[:, 0]])
+
+
+def _sketch_of_rows(agent: int, rows: Rows) -> _Sketch:
+    columns = Moments.of(rows.X, rows.weights)
+    target = Moments.of(rows.y[:, None].astype(float), rows.weights)
+    mean = np.append(columns.mean, target.mean)
+    moments = Moments(columns.weight, mean, np.append(columns.squares, target.squares))
+    mix = np.random.default_rng(agent).standard_normal((2, len(rows.y)))
+    if rows.weights is not None:
+        mix *= np.sqrt(rows.weights)
+    return moments, np.column_stack([mix @ rows.X, mix.sum(axis=1)])
+
+
+def _added(a: _Sketch, b: _Sketch) -> _Sketch:
+    return a[0] + b[0], a[1] + b[1]
+
+
+def _usable(total: _Sketch) -> _Sketch:
+    return total[0].usable(), total[1]

@@ -1,1 +1,0 @@
-"""Regression, SVMs and dispatch: shards in, costs out."""

@@ -1,0 +1,45 @@
+"""Where a display, a test or a benchmark can watch the driver, or set its pace."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    from rayopt.rounds.events import HistoryRow
+
+Phase = Literal["starting", "loading", "solving", "recovering"]
+
+
+@dataclass(frozen=True)
+class Progress:
+    phase: Phase
+    rounds: int = 0
+    latest: "HistoryRow | None" = None
+
+
+@dataclass(frozen=True)
+class Hooks:
+    each_round: Callable[[Progress], None] | None = None  # also called during a long wait
+    on_report: Callable[[bytes], None] | None = None  # with all that an actor sends the driver
+    snapshot_every: int | None = None  # rounds, in place of the clock
+    direct_lines: bool = True  # off, every round is a Ray call, as behind a firewall
+    deaths_in_place: int = 4  # with no progress between them, after which a run is given up
+
+
+_current: ContextVar[Hooks] = ContextVar("hooks")
+
+
+def current_hooks() -> Hooks:
+    return _current.get(Hooks())
+
+
+@contextmanager
+def hooked(**changes: Any) -> Iterator[None]:
+    """Runs that start within this, in this thread, have these hooks."""
+    token = _current.set(replace(current_hooks(), **changes))
+    try:
+        yield
+    finally:
+        _current.reset(token)

@@ -1,0 +1,46 @@
+"""A set of workers, in this process or in Ray actors, behind one interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+from rayopt.runtime.worker import Assignment, Instruction, Report, Worker
+
+
+class WorkersLost(Exception):
+    """Actors have died. The run can go on once they are replaced."""
+
+    def __init__(self, workers: list[int], cause: str) -> None:
+        super().__init__(cause)
+        self.workers, self.cause = workers, cause
+
+
+class WorkersHung(WorkersLost):
+    """Actors have not answered in time."""
+
+
+class WorkerPool(ABC):
+    mortal = False  # whether a worker can die while the driver lives
+    waiting: Callable[[], None] = staticmethod(lambda: None)  # called during a long wait
+
+    def start(self) -> None:  # noqa: B027
+        """Have every worker ready, replacing any that were lost."""
+
+    @abstractmethod
+    def begin(self, jobs: Sequence[Assignment]) -> list[Report]: ...
+
+    @abstractmethod
+    def advance(self, instructions: Sequence[Instruction]) -> list[Report]: ...
+
+    def release(self, healthy: bool) -> None:  # noqa: B027
+        """End the run. Nothing of its data stays in a worker."""
+
+
+class InlinePool(WorkerPool):
+    def begin(self, jobs: Sequence[Assignment]) -> list[Report]:
+        self._workers = [Worker(job) for job in jobs]
+        return self.advance([Instruction()] * len(jobs))
+
+    def advance(self, instructions: Sequence[Instruction]) -> list[Report]:
+        return [
+            worker.advance(each) for worker, each in zip(self._workers, instructions, strict=True)
+        ]

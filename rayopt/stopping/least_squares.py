@@ -1,0 +1,94 @@
+"""The error of a least-squares solution that came from a triangular factor.
+
+The factor is exact for columns that differ from the true ones by ε of their norms. To first order,
+that moves the solution by A⁺(δb − δA·w) + (AᵀA)⁻¹δAᵀr (Higham, "Accuracy and Stability of Numerical
+Algorithms", section 20.1). The second term grows with the residual r and with the *square* of the
+condition number. With ZZᵀ = (AᵀA)⁻¹, both move coefficient j by at most ‖Z_j‖ times one number.
+Bounds change nothing: a projection does not enlarge an error in the norm of A.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayopt.arrays import EPS, Array, row_squares
+from rayopt.linalg.factor import GRAM_CONDITION
+from rayopt.linalg.least_squares import FactoredProblem
+
+# The relative change of a column for which the factor is exact. Rounding errors add up like a
+# random walk, and scripts/survey checks this allowance.
+_BACKWARD_ERROR = 4 * EPS
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Bounds on the error of each coefficient, with the intercept's last if there is one."""
+
+    each: Array
+    scales: Array  # the norm of each coefficient's column
+
+    def relative(self, x: Array, zero: Array) -> float:
+        """The worst in the norms of `ErrorNorm`. Under `zero`, a coefficient is all rounding."""
+        slopes = slice(len(self.scales))
+        worst = EPS
+        for part, weights in ((slopes, self.scales), (slopes, 1.0), (slice(None), 1.0)):
+            error = float(np.linalg.norm(self.each[part] * weights))
+            size = float(np.linalg.norm(x[part] * weights))
+            if (np.abs(x[part]) > zero[part]).any() or (self.each[part] > zero[part]).any():
+                worst = max(worst, error / (size - error) if size > error else np.inf)
+        return worst
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    rows: Array  # ‖Z_j‖: how far each coefficient moves when the fitted values move by 1
+    amplification: float  # ‖Z‖ for columns of unit length, and so at least the condition number/√d
+    scales: Array
+    means: Array | None  # of the columns and the target, if there is an intercept
+
+    @classmethod
+    def of(cls, problem: FactoredProblem, intercept: bool) -> "Sensitivity":
+        Z, moments = problem.inverse_root, problem.moments
+        rows = np.sqrt(row_squares(Z))
+        amplification = float(np.linalg.norm(rows * problem.rounded_norms))
+        if intercept:
+            through_means = np.linalg.norm(moments.mean[:-1] @ Z)
+            rows = np.append(rows, np.hypot(through_means, 1 / np.sqrt(moments.weight)))
+        return cls(rows, amplification, problem.column_norms, moments.mean if intercept else None)
+
+    def inflation(self) -> Array:
+        """Each slope's variance inflation factor: 1 for a column unrelated to the others."""
+        return (self.rows[: len(self.scales)] * self.scales) ** 2
+
+    def _errors(self, fitted: float, w: Array, target: float) -> Errors:
+        each = self.rows * fitted
+        if self.means is not None:  # b = ȳ − mean·w is rounded too
+            each[-1] += _BACKWARD_ERROR * (np.abs(self.means[:-1]) @ np.abs(w) + target)
+        return Errors(each, self.scales)
+
+    def of_solution(
+        self, problem: FactoredProblem, w: Array, from_gram: bool, kkt: Array
+    ) -> Errors:
+        """`kkt` is the part of the factor's own gradient that the bounds do not explain."""
+        size = np.linalg.norm(w * problem.rounded_norms) + np.linalg.norm(problem.b)
+        if from_gram:
+            size *= min(max(self.amplification, 1.0), np.sqrt(GRAM_CONDITION))
+        residual = np.linalg.norm(problem.A @ w - problem.b)
+        fitted = _BACKWARD_ERROR * (size + self.amplification * residual)
+        fitted += np.linalg.norm(kkt @ problem.inverse_root)
+        return self._errors(float(fitted), w, abs(problem.moments.mean[-1]))
+
+    def of_correction(
+        self, problem: FactoredProblem, step: Array, x: Array, residual: float
+    ) -> Errors:
+        """After x has moved by `step`, which solved the normal equations for a precise gradient."""
+        width = len(self.scales)
+        live = self.scales > 0
+        centring = (problem.uncentred_norms[live] / self.scales[live]).max(initial=1.0)
+        # The gradient has doubled precision, less the digits that centring cancels.
+        unseen = EPS * centring * (np.linalg.norm(x[:width] * self.scales) + residual)
+        moved = np.linalg.norm(step[:width] * self.scales) + unseen
+        errors = self._errors(
+            float(_BACKWARD_ERROR * self.amplification * moved), step[:width], 0.0
+        )
+        return Errors(errors.each + EPS * np.abs(x), self.scales)

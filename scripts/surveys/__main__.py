@@ -1,0 +1,60 @@
+"""Fit real tables, and check every verdict and every quoted accuracy against a reference."""
+
+import argparse
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import islice
+
+import pandas as pd
+
+from surveys.tables import problems
+from surveys.verdicts import Run, survey
+
+# A claim is a bound, but for the rounding of the objective that an SVM's gap is taken from.
+_OVERSTATED = 1.01
+
+
+def outcomes(runs: list[Run]) -> str:
+    lines = [
+        "| model | method | tol | converged | median rounds | outside tol | true ÷ claimed, at most |",
+        "|---|---|---|---|---|---|---|",
+    ]
+    for key in dict.fromkeys((run.kind, run.method, run.asked) for run in runs):
+        own = [run for run in runs if (run.kind, run.method, run.asked) == key]
+        rounds = pd.Series([run.rounds for run in own if run.status == "converged"])
+        cells = (
+            *key,
+            f"{len(rounds)} of {len(own)}",
+            f"{rounds.median():.0f}",
+            sum(run.false_verdict for run in own),
+            f"{max(run.overstatement for run in own):.2g}",
+        )
+        lines.append(f"| {' | '.join(map(str, cells))} |")
+    return "\n".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("scripts/survey", description=__doc__)
+    parser.add_argument("--tables", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--kinds", nargs="+", choices=["lstsq", "svm"], default=["lstsq", "svm"])
+    parser.add_argument("--processes", type=int, help="default: one for each CPU")
+    parser.add_argument("--csv", metavar="FILE", help="also write a row for each run")
+    arguments = parser.parse_args()
+    drawn = islice(problems(arguments.seed), arguments.tables)
+    with ProcessPoolExecutor(arguments.processes) as pool:
+        runs = [
+            run for own in pool.map(partial(survey, kinds=arguments.kinds), drawn) for run in own
+        ]
+    if arguments.csv:
+        pd.DataFrame(runs).to_csv(arguments.csv, index=False)
+    print(outcomes(runs))
+    wrong = [run for run in runs if run.false_verdict or run.overstatement > _OVERSTATED]
+    for run in wrong:
+        print(run, file=sys.stderr)
+    sys.exit(bool(wrong))
+
+
+if __name__ == "__main__":
+    main()
