@@ -19,8 +19,8 @@ _RECENTRE_EVERY = 128  # steps; a floating state grows by too little in these to
 # the moves themselves are rounding.
 _TRAJECTORY_FLOOR, _LIMIT_FLOOR = 1e-11, 1e-14
 _SHORTEST_SHARE, _SHORTEST = 1e-14, 1e-100  # of the time, and in all: a step that t cannot show
-# Step control as in Hairer and Wanner, "Solving Ordinary Differential Equations II", IV.2: the error
-# aimed at and that rejected, over the bound; the limits on a change; the controller's two gains.
+# Step control as in Hairer and Wanner, "Solving Ordinary Differential Equations II", IV.2: the
+# error aimed at and that rejected, over the bound; the limits on a change; the controller's gains.
 _AIM, _REJECTED = 0.8, 2
 _MOST_SHRINKING, _MOST_GROWTH = 0.1, 3.0
 _CONTROL_GAIN = 0.3

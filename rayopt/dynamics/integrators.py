@@ -30,8 +30,8 @@ def _change(factor: float, before: Rates, after: Rates) -> Rates:
 class Integrator(ABC):
     name: str
     error_order: int  # the power of h in the error estimate, relative to the step's own length
-    # That relative error's bound: the loosest at which the trajectory is followed to the digits that
-    # a plot shows, and the loosest at which a stiff mode stays down when only the end is wanted.
+    # That relative error's bound: the loosest at which the trajectory is followed to the digits
+    # of a plot, and the loosest at which a stiff mode stays down when only the end is wanted.
     trajectory_tol: float
     limit_tol: float
     margin: float  # the share of the limit of stability that it uses: agents' curvatures differ

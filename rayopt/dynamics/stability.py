@@ -23,7 +23,7 @@ _UNDAMPED = 1e-9  # a pole's real part over its size, within which it neither gr
 _UNIT_CIRCLE = 1 + 1e-10
 _FIRST_STEP = 1e-7  # times the fastest pole's period: stable for any damped mode
 _REFINEMENTS = 7  # halvings of the last doubling, which find a limit to half a percent
-# RK4 damps a mode λ by about (h|λ|)⁵/100 for each unit of h|λ|. That may take a tenth of its growth.
+# RK4 damps a mode λ by about (h|λ|)⁵/100 for each unit of h|λ|. It may take a tenth of its growth.
 _FAITHFUL, _FAITHFUL_POWER = 10, 0.2
 # A step or a period longer than this many of the coupling's own periods gains nothing.
 _LONGEST_STEP, _LONGEST_PERIOD = 2, 4

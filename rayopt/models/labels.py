@@ -61,8 +61,8 @@ def class_names(totals: dict[float, float], contents: Contents[Any]) -> list[str
             count = f"over {MAX_CLASSES:,}" if len(values) > MAX_CLASSES else len(values)
             declare = " If they are classes, pass it to --categorical." if contents.target else ""
             raise InputError(
-                f"{target} looks continuous: it has {count} different numbers. A classifier predicts "
-                f"classes; for a number, use `rayopt lstsq`.{declare}"
+                f"{target} looks continuous: it has {count} different numbers. A classifier "
+                f"predicts classes; for a number, use `rayopt lstsq`.{declare}"
             )
     names = [contents.levels[int(v)] if contents.levels else level_text(float(v)) for v in values]
     weighted = [name for name, value in zip(names, values, strict=True) if totals[value] > 0]

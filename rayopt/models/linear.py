@@ -1,4 +1,4 @@
-"""Fitting a linear model: minimise Σ weight·loss(w·x + b, y) + penalty(w), over the agents' rows."""
+"""A linear model: minimise Σ weight·loss(w·x + b, y) + penalty(w), over the agents' rows."""
 
 import math
 from collections.abc import Sequence
@@ -80,7 +80,7 @@ class LinearProblem(Problem):
         return Loaded(solvers, contents.digests, partial(_conclude, training, prepared, names))
 
     def _with_classes(self, training: Training) -> Rounds[tuple[Training, list[str]]]:
-        """Agree on the classes. Each row then has its class's index, and its price as its weight."""
+        """Agree on the classes. Each row then has its class's index, and its price as a weight."""
         own = [class_totals(rows.y, rows.weights) for rows in training.rows]
         totals = yield from training.team.merge(own, pooled, dict)
         names = class_names(totals, training.contents)

@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 class Model:
     """What `rayopt.fit` and `rayopt.load_model` return.
 
-    Its methods take what `rayopt.fit` does, or a matrix with one column for each of `coef`'s but the
-    intercept. Their keywords are the file options, such as `delimiter`. A row with a gap gives NaN,
-    or None among labels.
+    Its methods take what `rayopt.fit` does, or a matrix with one column for each of `coef`'s but
+    the intercept. Their keywords are the file options, such as `delimiter`. A row with a gap gives
+    NaN, or None among labels.
     """
 
     def __init__(self, stored: StoredModel, status: str, source: Result | Path) -> None:

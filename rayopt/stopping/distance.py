@@ -1,4 +1,4 @@
-"""How far a point is from the optimum of smooth costs: the optimum is found, and enclosed in a ball.
+"""How far a point is from the optimum of smooth costs: the optimum is enclosed in a ball.
 
 For a quadratic with gradient g at z, take any step s. An optimum lies within ‖g − Hs‖/μ of z − s,
 μ being a lower bound on the curvature. The ball's radius is that, plus what rounding can hide. How

@@ -1,7 +1,7 @@
 """For costs with kinks: a lower bound on the optimum, from the same costs rounded off.
 
-A rounded cost lies under the true one, so its minimum does too. It is smooth, so `distance` encloses
-its minimiser; and it is convex, so it lies over its tangent at z all the way there.
+A rounded cost lies under the true one, so its minimum does too. It is smooth, so `distance`
+encloses its minimiser; and it is convex, so it lies over its tangent at z all the way there.
 """
 
 import math

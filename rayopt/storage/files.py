@@ -16,8 +16,8 @@ import numpy as np
 from rayopt.arrays import Array
 from rayopt.errors import InputError, RayoptError
 
-# The newest format of any file. Each is written with the version in which it last changed, so that an
-# older rayopt still reads all that it can.
+# The newest format of any file. Each is written with the version in which it last changed, so that
+# an older rayopt still reads all that it can.
 FORMAT = 2
 PARTIAL = ".partial"
 

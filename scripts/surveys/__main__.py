@@ -17,7 +17,7 @@ _OVERSTATED = 1.01
 
 def outcomes(runs: list[Run]) -> str:
     lines = [
-        "| model | method | tol | converged | median rounds | outside tol | true ÷ claimed, at most |",
+        "| model | method | tol | converged | median rounds | outside tol | worst true ÷ claimed |",
         "|---|---|---|---|---|---|---|",
     ]
     for key in dict.fromkeys((run.kind, run.method, run.asked) for run in runs):

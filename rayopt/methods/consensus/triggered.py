@@ -48,7 +48,7 @@ class TriggeredConsensus(Consensus):
         least, most = self.curvatures
         rate = _RATE * np.sqrt(self.gains.rate * (least / most if most else 1.0))
         self.trigger = self.trigger.tuned(Setting(rate))
-        # Stale values lag the integral's feedback, there and back, so it has to be slower than that.
+        # Stale values lag the integral's feedback, there and back, so it must be slower than that.
         lag = self.faults.delay + 2 * self.faults.loss / (1 - self.faults.loss)
         self.state.eta /= (1 + 2 * lag) ** 2
         self.state.c *= 1 + 2 * lag

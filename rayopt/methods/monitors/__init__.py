@@ -1,1 +1,1 @@
-"""Watching an iterative run: cheap readings say when a bound from `stopping` is worth its rounds."""
+"""Watching an iterative run: readings say when a bound from `stopping` is worth its rounds."""

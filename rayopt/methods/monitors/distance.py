@@ -153,7 +153,7 @@ class DistanceMonitor(Monitor[DistanceState]):
         return Reading(here.value, disagreement, own, hopeless)
 
     def _rounding_prevails(self, ball: Enclosure, mean: Array, reach: float) -> bool:
-        """Whether rounding alone is more than tol, and the agents are as near as it lets one see."""
+        """Whether rounding alone exceeds tol, and the agents are as near as it lets one see."""
         norm = self.search.norm
         floor = relative(ball.rounding, norm.sizes(ball.centre, reach))
         unresolved = (norm.lengths((mean - ball.centre)[None])[0] <= ball.rounding).all()

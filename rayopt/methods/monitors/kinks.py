@@ -33,7 +33,7 @@ class KinkState:
 
 
 class KinkMonitor(Monitor[KinkState]):
-    """The agents' subgradients suggest the gap. Once that meets tol, a lower bound is searched for."""
+    """The agents' subgradients suggest the gap. Once that meets tol, a lower bound is sought."""
 
     measure = GAP
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from rayopt.arrays import HUGE
 
 # A drift towards a far optimum is polynomial in time; only instability is exponential. Growing
-# this much in the later part of a run raises the alarm; less will do where the spectrum predicts it.
+# this much late in a run raises the alarm; less will do where the spectrum predicts it.
 _ALARMING, _ALARMING_IF_SUSPECT = 1e4, 30
 _CONFIRMING = 10  # one jump may raise the alarm, so as much growth again must follow
 _REST_STEPS, _AT_REST = 50, 1e-7  # an error that changes by less, over so many steps, is final

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayopt.arrays import DENSE_LIMIT, EPS, FLAT, HUGE, Array, norm
+from rayopt.arrays import DENSE_LIMIT, EPS, FLAT, HUGE, Array, dot, norm
 from rayopt.block import CostBlock
 from rayopt.constraints.region import AugmentedTerm
 from rayopt.costs.proximal import KINK_WIDTHS
@@ -126,7 +126,8 @@ class NewtonStepper:
         if self.matrix_free:
             product = total_product(team, partial(costs.fine_product, z), weights)
             solution = yield from conjugate_gradients(product, gradient, enough)
-            left = solution.residual if solution.flat is not None else 0 * gradient
+            flat = solution.flat
+            left = 0 * gradient if flat is None else flat * dot(flat, gradient)
             return _Direction(solution.step, left)
         hessians = costs.each(lambda i: costs.costs[i].hessian(z), (len(z), len(z)))
         solve = partial(_solve_dense, gradient, weights)
