@@ -4,6 +4,7 @@ import sys
 
 import rayopt
 from benchmarks import least_squares, methods, reading, rounds, svm
+from benchmarks.common import table_lines
 from rayopt.experiments.sweep import environment
 
 ALL = {
@@ -23,8 +24,8 @@ ALL = {
 if unknown := set(sys.argv[1:]) - set(ALL):
     sys.exit(f"There is no benchmark {', '.join(unknown)}. Choose from: {', '.join(ALL)}.")
 print(", ".join(f"{name} {value}" for name, value in environment().items()), end="\n\n")
-print("| case | rayopt | peer | peer ÷ rayopt | target |\n|---|---|---|---|---|")
+print("| job | rayopt | strongest peer | peer ÷ rayopt | other peers |\n|---|---|---|---|---|")
 for name in sys.argv[1:] or ALL:
-    for row in ALL[name]():
-        print(row.line(), flush=True)
+    for line in table_lines(ALL[name]()):
+        print(line, flush=True)
     rayopt.shutdown()

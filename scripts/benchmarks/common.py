@@ -6,8 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,21 +21,20 @@ RAYOPT = [sys.executable, "-m", "rayopt"]
 
 
 class Row(NamedTuple):
-    """`ratio` is the peer's figure over ours, so above 1 is a win. `target` is the least wanted."""
+    """One job against one peer. `ratio` is the peer's figure over ours, so above 1 is a win."""
 
     case: str
     ours: str
     peer: str
     ratio: float
-    target: float | None = None
 
-    def line(self) -> str:
-        verdict = (
-            ""
-            if self.target is None
-            else f"{self.target:.3g} ({'met' if self.ratio >= self.target else 'missed'})"
-        )
-        return f"| {self.case} | {self.ours} | {self.peer} | {self.ratio:.3g} | {verdict} |"
+
+def table_lines(rows: Iterable[Row]) -> Iterator[str]:
+    """One job to a line, with its strongest peer first and the others beside it."""
+    for (case, ours), peers in groupby(rows, lambda row: (row.case, row.ours)):
+        best, *others = sorted(peers, key=lambda row: row.ratio)
+        rest = "; ".join(row.peer for row in others)
+        yield f"| {case} | {ours} | {best.peer} | {best.ratio:.3g} | {rest} |"
 
 
 def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

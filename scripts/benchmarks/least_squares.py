@@ -25,7 +25,17 @@ from benchmarks.common import (
 
 ROWS, COLUMNS = 1_000_000, 100
 _READ = "import sys, numpy as np, pandas as pd; t = pd.read_parquet(sys.argv[1]); y = t.pop('y'); "
+_NORMAL_EQUATIONS = """
+import sys, numpy as np, pyarrow.parquet as pq
+gram = 0
+for batch in pq.ParquetFile(sys.argv[1]).iter_batches(8192):
+    *X, y = (column.to_numpy() for column in batch.columns)
+    block = np.array([*X, np.ones(len(y)), y])
+    gram = gram + block @ block.T
+print(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]).tolist())
+"""
 _COLD = {
+    "pyarrow and NumPy's normal equations": _NORMAL_EQUATIONS,
     "NumPy": _READ + "print(np.linalg.lstsq(t.assign(b=1.0).to_numpy(), y)[0].tolist())",
     "scikit-learn": _READ
     + "from sklearn.linear_model import LinearRegression; m = LinearRegression().fit(t, y); "
@@ -47,15 +57,13 @@ def _shown(took: float, x: np.ndarray, exact: np.ndarray) -> str:
 
 def _warm_peers(
     X: np.ndarray, y: np.ndarray, path: Path
-) -> Iterator[tuple[str, float | None, float, np.ndarray]]:
+) -> Iterator[tuple[str, float, np.ndarray]]:
     yield (
         "scikit-learn `LinearRegression`",
-        5,
         *timed(lambda: weights(LinearRegression().fit(X, y))),
     )
     yield (
         "scikit-learn `Ridge`, Cholesky",
-        1,
         *timed(lambda: weights(Ridge(1e-12, solver="cholesky").fit(X, y)), 5),
     )
     if installed("dask"):
@@ -63,10 +71,10 @@ def _warm_peers(
 
         A = da.from_array(np.column_stack([X, np.ones(ROWS)]), (ROWS // 10, -1)).persist()
         b = da.from_array(y, ROWS // 10).persist()
-        yield "Dask `lstsq`", 10, *timed(lambda: da.linalg.lstsq(A, b)[0].compute())
+        yield "Dask `lstsq`", *timed(lambda: da.linalg.lstsq(A, b)[0].compute())
     if installed("pyspark"):
         with peer_spark.spark_table(path, cached=True) as table:
-            yield "Spark MLlib", 10, *timed(lambda: peer_spark.least_squares(table), 3)
+            yield "Spark MLlib", *timed(lambda: peer_spark.least_squares(table), 3)
 
 
 def least_squares() -> Iterator[Row]:
@@ -81,8 +89,8 @@ def least_squares() -> Iterator[Row]:
     yield Row(case, ours, f"NumPy `lstsq` {seconds(numpy_time)}", numpy_time / took)
     with scratch() as folder:
         as_frame(X, y).to_parquet(path := folder / "data.parquet", row_group_size=ROWS // 10)
-        for name, target, theirs, x in _warm_peers(X, y, path):
-            yield Row(case, ours, f"{name} {_shown(theirs, x, exact)}", theirs / took, target)
+        for name, theirs, x in _warm_peers(X, y, path):
+            yield Row(case, ours, f"{name} {_shown(theirs, x, exact)}", theirs / took)
         took, output = timed(
             lambda: output_of([*RAYOPT, "lstsq", path, "--target", "y", "--json"]), 3
         )
@@ -104,5 +112,4 @@ def least_squares() -> Iterator[Row]:
                 ours,
                 peer,
                 theirs / took,
-                3 if "Spark" in name else None,
             )

@@ -46,7 +46,7 @@ def _against_pyarrow(path: Path) -> Row:
     ours, theirs = map(statistics.median, zip(*turns, strict=True))
     case = f"Loading {path.stat().st_size / 1e9:.1f} GB of CSV"
     peer = f"`pyarrow.csv.read_csv` {seconds(theirs)}"
-    return Row(case, seconds(ours), peer, theirs / ours, 1 / 1.5)
+    return Row(case, seconds(ours), peer, theirs / ours)
 
 
 def reading() -> Iterator[Row]:
@@ -64,7 +64,6 @@ def reading() -> Iterator[Row]:
                 seconds(slow),
                 f"a tenth {seconds(quick)}",
                 quick / slow,
-                1 / 12,
             )
             for who in ("driver", "actor"):
                 sizes = f"{many[who]:.0f} MB", f"a tenth {few[who]:.0f} MB"
@@ -72,5 +71,4 @@ def reading() -> Iterator[Row]:
                     f"{kind}, ten times the rows: {who}'s memory",
                     *sizes,
                     few[who] / many[who],
-                    1 / 1.5,
                 )

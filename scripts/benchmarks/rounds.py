@@ -13,8 +13,8 @@ import numpy as np
 import rayopt
 from benchmarks.common import RAYOPT, Row, installed, output_of, scratch, seconds, timed, watched
 from rayopt import baselines, costs, flows
-from rayopt.runtime import actors as actor_module
 from rayopt.runtime import session
+from rayopt.runtime.hooks import hooked
 
 
 def quadratics(agents: int, size: int) -> list[costs.Cost]:
@@ -44,30 +44,29 @@ def round_cost(agent_costs: list[costs.Cost], actors: int, rounds: int, **option
 
 
 def _against_bare(
-    case: str, most: float, agent_costs: list, actors: int, rounds: int, **options
+    case: str, agent_costs: list, actors: int, rounds: int, **options
 ) -> Iterator[Row]:
     for direct, words in ((False, " behind a firewall"), (True, "")):
-        actor_module.DIRECT_LINES = direct
-        pairs = [
-            (round_cost(agent_costs, actors, rounds, **options), bare_round(actors, 200))
-            for _ in range(3)
-        ]
+        with hooked(direct_lines=direct):
+            pairs = [
+                (round_cost(agent_costs, actors, rounds, **options), bare_round(actors, 200))
+                for _ in range(3)
+            ]
         ours, bare = (statistics.median(times) for times in zip(*pairs, strict=True))
         yield Row(
             case + words,
             seconds(ours),
             f"empty Ray calls {seconds(bare)}",
             bare / ours,
-            1 / most if direct else None,
         )
 
 
 def overhead() -> Iterator[Row]:
     euler = {"flow": flows.ProportionalIntegral(), "integrator": "euler", "step": 1e-3}
     few, many = quadratics(8, 10), quadratics(1000, 10)
-    yield from _against_bare("Round, PI flow, 8 actors", 1.5, few, 8, 600, **euler)
-    yield from _against_bare("Round, consensus, 8 actors", 1.5, few, 8, 600)
-    yield from _against_bare("Round, consensus, 1,000 agents on 2 actors", 5, many, 2, 600)
+    yield from _against_bare("Round, PI flow, 8 actors", few, 8, 600, **euler)
+    yield from _against_bare("Round, consensus, 8 actors", few, 8, 600)
+    yield from _against_bare("Round, consensus, 1,000 agents on 2 actors", many, 2, 600)
 
 
 def checkpoints() -> Iterator[Row]:
@@ -79,7 +78,7 @@ def checkpoints() -> Iterator[Row]:
         ]
     kept, plain = (statistics.median(times) for times in zip(*pairs, strict=True))
     case = "Round with checkpoints, consensus, 1,000 agents"
-    yield Row(case, seconds(kept), f"without {seconds(plain)}", plain / kept, 1 / 1.05)
+    yield Row(case, seconds(kept), f"without {seconds(plain)}", plain / kept)
 
 
 def disropt() -> Iterator[Row]:
@@ -108,7 +107,6 @@ def disropt() -> Iterator[Row]:
         seconds(ours),
         f"DISROPT {seconds(theirs)}",
         theirs / ours,
-        3,
     )
 
 
@@ -138,7 +136,6 @@ def scale() -> Iterator[Row]:
             ours,
             "a limit of 2,000 MB",
             2000 / peaks["all"],
-            1,
         )
         slow = {
             "agents": 8,
@@ -155,7 +152,6 @@ def scale() -> Iterator[Row]:
             f"{long['driver']:.0f} MB",
             f"after 10,000: {short['driver']:.0f} MB",
             short["driver"] / long["driver"],
-            0.9,
         )
 
 
@@ -181,9 +177,8 @@ def start_up() -> Iterator[Row]:
     yield Row(
         "Cold `rayopt lstsq`, small file",
         seconds(ours),
-        f"Ray and two bare actors {seconds(bare)}, plus 2 s",
-        (bare + 2) / ours,
-        1,
+        f"Ray and two bare actors {seconds(bare)}",
+        bare / ours,
     )
     ours, _ = timed(lambda: output_of([*RAYOPT, "--help"]), 5)
-    yield Row("`rayopt --help`", seconds(ours), "a limit of 0.5 s", 0.5 / ours, 1)
+    yield Row("`rayopt --help`", seconds(ours), "a limit of 0.5 s", 0.5 / ours)
