@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rayopt.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
-Matrix: TypeAlias = Any  # a dense array or a SciPy sparse array
+Matrix: TypeAlias = Any  # a dense array, a SciPy sparse array, or `linalg.coded.Coded`
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300  # stands in for zero in a denominator
@@ -69,7 +69,7 @@ def as_matrix(name: str, values: object) -> Matrix:
 
 
 def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if is_sparse(matrix) else matrix
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
 def gram(matrix: Matrix, weights: Array | None = None) -> Array:

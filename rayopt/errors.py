@@ -2,12 +2,33 @@
 
 import difflib
 import math
+import re
 from collections.abc import Iterable
 from numbers import Integral, Real
+
+# Before a host: a name and a password, or a token. Azure's schemes have a container's name there.
+_USER = re.compile(
+    r"""(\b[a-z][\w+.-]+://)(?:[^\s/:@"]*:(?!\d+/)[^\s@"]*|(?<!abfs://)(?<!abfss://)[^\s/@"]+)@""",
+    re.IGNORECASE,
+)
+_QUERY = re.compile(r"""(://[^\s"?]*(?:\?(?![\w.-]+=)[^\s"?]*)*)(\?[^\s"']*[^\s"'.,:;])""")
+_SECRET_SETTING = re.compile(
+    r"([?&](?!(?:region|scheme|endpoint_override)=[^&@]*(?:&|$))[^=&]+=)[^&]*"
+)
+HIDDEN = "REDACTED"
+
+
+def redacted(text: str) -> str:
+    """The text with its URLs' credentials hidden, and every setting that could be a secret."""
+    text = _USER.sub(rf"\1{HIDDEN}@", text)
+    return _QUERY.sub(lambda url: url[1] + _SECRET_SETTING.sub(rf"\1{HIDDEN}", url[2]), text)
 
 
 class RayoptError(Exception):
     """A failure whose message names the cause and the way out."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(redacted(message))
 
 
 class InputError(RayoptError, ValueError):

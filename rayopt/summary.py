@@ -63,6 +63,8 @@ def _method(result: Result) -> str:
 def facts(result: Result) -> list[tuple[str, str]]:
     summary, seconds = result.summary, result.seconds
     where = f"on {counted(result.actors, 'actor')}" if result.actors else "inline"
+    if result.details.get("in_process"):
+        where = "in this process, which is quicker than starting Ray; --actors K asks for actors"
     rows = [("Method", _method(result)), ("Agents", f"{result.agents:,} {where}")]
     if result.model is not None:
         rows.append(
@@ -139,9 +141,8 @@ def answer(result: Result) -> Table:
         for name, *values in [*columns, ("(intercept)", *model["intercept"][:8])]
     ]
     many = len(model["coef"]) > 1
-    header = (
-        [str(label) for label in model["classes"][: len(rows[0]) - 1]] if many else ["coefficient"]
-    )
+    labels = model["classes"] or [f"y{k}" for k in range(len(model["coef"]))]
+    header = [str(label) for label in labels[: len(rows[0]) - 1]] if many else ["coefficient"]
     return Table(caption or _cut("classes", len(model["coef"]), 8), ["column", *header], rows)
 
 

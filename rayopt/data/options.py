@@ -34,6 +34,7 @@ class ReadOptions:
     missing_values: Names = option(
         (), "Another spelling of a gap, such as -999.", "TEXT", flag="--missing-value"
     )
+    not_missing: Names = option((), "A spelling that is a value, not a gap, such as NA.", "TEXT")
 
     def __post_init__(self) -> None:
         if self.delimiter is not None:
@@ -70,6 +71,7 @@ class ColumnOptions:
         "drop", "What to do with rows that have gaps (default: drop).", "drop|error"
     )
     labels: bool = False  # whether the target names classes
+    classes: list[str] | None = None  # their names, if the target holds only their indices
 
     def __post_init__(self) -> None:
         _one_of("missing", self.missing, ("drop", "error"))

@@ -3,15 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from rayopt.arrays import Array, Matrix
 from rayopt.data.columns.encoding import Encoding
+from rayopt.linalg.coded import Coded, Coding
 from rayopt.linalg.design import Rows
 from rayopt.rounds import Rounds, Team
+
+
+class Layout(NamedTuple):
+    """How the rows will come."""
+
+    width: int
+    sparse: bool = False  # whether their matrix is best kept sparse
+    coding: Coding | None = None  # if their categories come as codes
 
 
 class Sink(Protocol):
@@ -40,9 +49,9 @@ class Contents(Generic[S]):
 class Reader(ABC):
     @abstractmethod
     def read(
-        self, team: Team, sources: Sequence[Any], make_sink: Callable[[int, bool], S]
+        self, team: Team, sources: Sequence[Any], make_sink: Callable[[Layout], S]
     ) -> Rounds[Contents[S]]:
-        """Feed each agent's rows to a sink of its own, made from (columns, whether sparse)."""
+        """Feed each agent's rows to a sink of its own."""
 
 
 class _Growing:
@@ -75,14 +84,18 @@ class _Growing:
 class KeptRows:
     """A sink that keeps everything."""
 
-    def __init__(self, width: int, is_sparse: bool) -> None:
-        self.width, self.sparse = width, is_sparse
+    def __init__(self, layout: Layout) -> None:
+        self.width, self.sparse, coding = layout
+        self._coding = None if self.sparse else coding
         self._data, self._columns, self._counts, self._y, self._weights = (
             _Growing() for _ in range(5)
         )
 
     def add(self, X: Matrix, y: Array, weights: Array | None) -> None:
-        self._data.extend(X.data if self.sparse else X)
+        X = X.tocsr() if self.sparse else X
+        self._data.extend(X.data if self.sparse else X.numbers if self._coding else X)
+        if self._coding:
+            self._columns.extend(X.codes)
         if self.sparse:
             self.width = max(self.width, X.shape[1])
             self._columns.extend(X.indices)
@@ -94,6 +107,10 @@ class KeptRows:
     def finished(self) -> Rows:
         none = np.zeros(0)
         y, weights = self._y.array(none), self._weights.array(none) if len(self._weights) else None
+        if self._coding:
+            numbers = self._data.array(np.zeros((0, len(self._coding.numbers_at))))
+            codes = self._columns.array(np.zeros((0, len(self._coding.sizes)), np.int32))
+            return Rows(Coded(numbers, codes, self._coding), y, weights)
         if not self.sparse:
             X = self._data.array(np.zeros((0, self.width)))
             return Rows(X.astype(float, copy=False), y, weights)

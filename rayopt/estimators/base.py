@@ -1,16 +1,25 @@
 """What the estimators share: describing the fit, and running it."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning as SklearnConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    column_or_1d,
+    validate_data,
+)
 
 from rayopt.arrays import Array, Matrix
 from rayopt.data.sources.arrays import ArrayReader, Arrays, Blocks
 from rayopt.data.sources.base import Source
 from rayopt.errors import ConvergenceWarning, InputError
+from rayopt.estimators.frames import frame_scores, frame_source, has_levels
 from rayopt.estimators.shared import SharedData, row_weights
 from rayopt.fitting.options import NetworkOptions
 from rayopt.fitting.run import Fit, run_fit
@@ -38,11 +47,18 @@ class DistributedEstimator(BaseEstimator):
         return tags
 
     def _checked(self, X: Any, y: Any, **checks: Any) -> tuple[Matrix, Array]:
+        vars(self).pop("encoding_", None)
+        if has_levels(X):
+            validate_data(self, X, y, skip_check_array=True)
+            y = check_array(y, ensure_2d=False, dtype=float if checks.get("y_numeric") else None)
+            check_consistent_length(X, y)
+            return X, y if checks.get("multi_output") else column_or_1d(y, warn=True)
         return validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, **checks)
 
     def _adopt(self, data: SharedData, y: Any, sample_weight: Any) -> None:
         if y is not None or sample_weight is not None:
             raise InputError("Shared data holds its own y and weights: call fit(data) alone.")
+        vars(self).pop("encoding_", None)
         self.n_features_in_ = data.columns
         if data.feature_names is not None:
             self.feature_names_in_ = data.feature_names
@@ -55,10 +71,18 @@ class DistributedEstimator(BaseEstimator):
         )
         if isinstance(X, SharedData):
             return Blocks(ArrayReader(names, X.rows, levels=levels), X.blocks)
-        rows = Rows(X, y.astype(float), row_weights(sample_weight, len(y)))
+        weights = row_weights(sample_weight, len(y))
+        targets = y.astype(float).reshape(len(y), -1)
+        if has_levels(X):
+            return frame_source(X, targets, weights, levels)
+        if targets.shape[1] > 1:  # the others ride along as the last columns
+            names += [f"y{k}" for k in range(1, targets.shape[1])]
+            stack = partial(sparse.hstack, format="csr") if sparse.issparse(X) else np.hstack
+            X = stack([X, targets[:, 1:]])
+        rows = Rows(X, targets[:, 0], weights)
         return Arrays(ArrayReader(names, len(y), levels=levels), rows, few_agents=True)
 
-    def _run(self, source: Source, **changes: Any) -> StoredModel:
+    def _run(self, source: Source, more_targets: int = 0, **changes: Any) -> StoredModel:
         given = self.get_params(deep=False) | changes
         given["intercept"] = bool(given["fit_intercept"])
         fit = Fit(
@@ -67,15 +91,23 @@ class DistributedEstimator(BaseEstimator):
             filled(NetworkOptions, given),
             filled(SolverOptions, given, standardize=isinstance(given["method"], str)),
             filled(ClusterOptions, given, keep_actors=True),
+            more_targets=more_targets,
         )
         result = run_fit(fit)
         if result.details.get("signal") == "SIGINT":
             raise KeyboardInterrupt  # a search or a pipeline must stop too
         self.result_ = announce(result, FitWarning)
         self.n_iter_ = result.rounds
-        return StoredModel.from_dict(result.model or {})
+        model = StoredModel.from_dict(result.model or {})
+        self.columns_ = np.array(model.columns, object)
+        if model.encoding is not None:
+            self.encoding_ = model.encoding.as_dict()
+        return model
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)
+        if hasattr(self, "encoding_"):
+            validate_data(self, X, reset=False, skip_check_array=True)
+            return frame_scores(X, self.encoding_, self.coef_, self.intercept_)
         X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
         return X @ self.coef_.T + self.intercept_

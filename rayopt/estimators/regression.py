@@ -2,7 +2,7 @@ from typing import Any, Self
 
 from sklearn.base import RegressorMixin
 
-from rayopt.arrays import Array
+from rayopt.arrays import Array, dense
 from rayopt.errors import InputError
 from rayopt.estimators.base import DistributedEstimator
 from rayopt.estimators.shared import SharedData
@@ -26,6 +26,8 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
     Attributes
     ----------
     coef_, intercept_ : w and b. Where several w fit equally well, newton gives the shortest.
+        With a two-dimensional y, there is a row of w for each of its columns.
+    columns_ : the name of each of w's columns; for a frame's category, `column=level`.
     n_iter_, result_ : the rounds that the fit took, and its whole `Result`.
     """
 
@@ -56,17 +58,24 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
         self.max_rounds = max_rounds
         self.actors = actors
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """X is an array, a DataFrame, a sparse matrix, or what `rayopt.share` returned."""
         if not isinstance(X, SharedData):
-            X, y = self._checked(X, y, y_numeric=True)
+            X, y = self._checked(X, y, y_numeric=True, multi_output=True)
+            y = dense(y)
         elif X.labels is not None:
             raise InputError("The shared target is not numeric. To predict classes, use LinearSVC.")
         else:
             self._adopt(X, y, sample_weight)
-        model = self._run(self._source(X, y, sample_weight, None))
-        self.coef_ = model.weights[0]
-        self.intercept_ = float(model.intercepts[0])
+        several = y is not None and y.ndim == 2
+        model = self._run(self._source(X, y, sample_weight, None), y.shape[1] - 1 if several else 0)
+        self.coef_ = model.weights if several else model.weights[0]
+        self.intercept_ = model.intercepts if several else float(model.intercepts[0])
         return self
 
     def predict(self, X: Any) -> Array:

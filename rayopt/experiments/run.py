@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,7 +14,7 @@ import numpy as np
 from rayopt.costs import Cost
 from rayopt.data.options import ColumnOptions, ReadOptions
 from rayopt.dispatching import dual_costs, read_dispatch
-from rayopt.errors import InputError
+from rayopt.errors import HIDDEN, InputError
 from rayopt.experiments.build import build_costs, build_network, build_options, starting_values
 from rayopt.experiments.datasets import paths_in, source_of
 from rayopt.experiments.schema import Workload
@@ -175,6 +176,11 @@ def resume_folder(path: Path, changes: dict[str, Any], progress: Display = None)
         content = json.loads(job["workload"]["content"])
         base = Path(job["workload"]["base"])
     folder = RunFolder(path, resume=True)
+    if re.search(rf"://{HIDDEN}@|[?&]\w+={HIDDEN}", job["workload"]["content"]):
+        raise InputError(
+            f"The run in {path} read a URL with credentials or settings, which are never saved. "
+            "Repeat its command with --resume."
+        )
     return run_content(overridden(content, changes), base, str(path / JOB), folder, progress)
 
 

@@ -19,20 +19,23 @@ from rayopt.errors import InputError
 from rayopt.fitting.graphs import GRAPH_AGENTS, graph_of
 from rayopt.fitting.options import GROUPS, NetworkOptions, TestOptions
 from rayopt.fitting.predict import predictor_for
+from rayopt.fitting.sizing import default_agents, memory, quicker_in_one_process
 from rayopt.flows import AdaptiveSVM
 from rayopt.losses.hinge import Hinge
 from rayopt.methods.choice import Plan, Traits, choose, resolve
 from rayopt.methods.options import SolverOptions
+from rayopt.models.holding import direct_limit
 from rayopt.models.linear import LinearProblem, penalty_of
 from rayopt.models.model import Model, model_of
 from rayopt.models.options import ModelOptions
+from rayopt.models.targets import SeveralTargets
 from rayopt.networks import Network
 from rayopt.networks.families import require_agents
 from rayopt.options import as_tables, by_name, filled
 from rayopt.result import Result
 from rayopt.rounds.events import Noted, Warned
 from rayopt.runtime.checkpoint import settings_of
-from rayopt.runtime.execute import Program, cluster_cpus, execute
+from rayopt.runtime.execute import Program, execute
 from rayopt.runtime.options import ClusterOptions
 from rayopt.runtime.tasks import results_in_order
 from rayopt.solve import announce, network_for, run_folder
@@ -53,6 +56,7 @@ class Fit:
         None  # the same fit as tables, if `rayopt resume` can use them
     )
     base: Path = field(default_factory=Path.cwd)  # to which those tables' paths are relative
+    more_targets: int = 0  # of the source's last features, each to be fitted as the target is
 
 
 @dataclass(frozen=True)
@@ -112,14 +116,17 @@ def prepare(fit: Fit) -> Prepared:
     agents = fit.source.own_agents(fit.network.agents, partial(results_in_order, where=cluster))
     network = _network(fit, agents)
     plan = _plan(fit, network)
-    agents = agents or (
-        network.size if network else fit.source.default_agents(cluster_cpus(cluster))
-    )
+    if network is None and fit.network.agents is None:
+        agents = None if fit.source.pooled else agents
+        if not fit.source.partitioned and quicker_in_one_process(fit.source, fit.model, cluster):
+            cluster = replace(cluster, cluster="inline")
+    agents = agents or (network.size if network else default_agents(fit.source, cluster))
     network = network_for(network, agents, fit.solver.seed)
     data = fit.source.split(agents)
     if any(data.pins or []):
         cluster = replace(cluster, pins=data.pins)
-    problem = LinearProblem(fit.model, data.reader, default_tol=fit.solver.tol is None)
+    kind = partial(SeveralTargets, others=fit.more_targets) if fit.more_targets else LinearProblem
+    problem = kind(fit.model, data.reader, fit.solver.tol is None, direct_limit(memory()))
     program = Program(problem, plan, data.sources, data.names, settings_of(fit.solver, network))
     return Prepared(program, cluster, network, data)
 
@@ -163,6 +170,9 @@ def run_fit(fit: Fit, folder: RunFolder | None = None, began: float | None = Non
     remarks = prepared.data.remarks if prepared.data else ()
     result.warnings += [event.text for event in remarks if isinstance(event, Warned)]
     result.notes += [event.text for event in remarks if isinstance(event, Noted)]
+    if prepared.cluster.inline and not fit.cluster.inline:
+        result.details["in_process"] = True
+        fit = replace(fit, cluster=prepared.cluster)
     if fit.title:
         result.summary["title"] = fit.title
     try:

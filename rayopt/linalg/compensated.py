@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rayopt.arrays import Array, dense
+from rayopt.linalg.coded import Coded
 from rayopt.linalg.design import Rows
 
 _SPLITTER = 2.0**27 + 1  # Veltkamp's: it cuts a double into halves whose products are exact
@@ -35,10 +36,14 @@ class Pair(NamedTuple):
 
     def sum(self, axis: int) -> "Pair":
         """The terms are rounded to one grid, on which they add up exactly; the rest is small."""
+        coarse, rest = self.on_a_grid(axis)
+        return Pair(coarse.sum(axis=axis), rest.sum(axis=axis))
+
+    def on_a_grid(self, axis: int) -> "Pair":
         reach = np.abs(self.high).sum(axis=axis, keepdims=True)
         grid = np.ldexp(2.0, np.frexp(reach)[1])
         coarse = (self.high + grid) - grid
-        return Pair(coarse.sum(axis=axis), ((self.high - coarse) + self.low).sum(axis=axis))
+        return Pair(coarse, (self.high - coarse) + self.low)
 
     def normalised(self) -> "Pair":
         return exact(self.high).plus(exact(self.low))
@@ -57,18 +62,50 @@ def _halves(values: Array) -> tuple[Array, Array]:
     return high, values - high
 
 
+def plain_moments(rows: Rows, w: Array, b: float) -> Pair:
+    """[X, 1, r]ᵀWr for the residual r = y − Xw − b, in the working precision."""
+    residual = rows.y - rows.X @ w - b
+    weighted = residual if rows.weights is None else residual * rows.weights
+    return exact(np.append(weighted @ rows.X, [weighted.sum(), weighted @ residual]))
+
+
+def _tile_moments(X: Array, y: Array, weights: Array | None, x: Array) -> tuple[Pair, Pair]:
+    """The moments, and Wr."""
+    tile = np.column_stack([X, np.ones(len(y)), y])
+    residual = exact(tile).times(np.append(-x, 1.0)).sum(axis=1).normalised()
+    tile[:, -1] = residual.high
+    if weights is not None:
+        residual = residual.times(weights)
+    column = Pair(residual.high[:, None], residual.low[:, None])
+    return column.times(tile).sum(axis=0), residual
+
+
+def _coded_moments(X: Coded, y: Array, weights: Array | None, x: Array) -> Pair:
+    """Each category's effect is taken as one more column, whose slope is 1."""
+    coding = X.coding
+    numbers = len(coding.numbers_at)
+    effects = coding.by_level(x[coding.levels_at])[X.codes]
+    slopes = np.concatenate([x[coding.numbers_at], np.ones(len(coding.sizes)), x[-1:]])
+    moments, residual = _tile_moments(np.hstack([X.numbers, effects]), y, weights, slopes)
+    return Pair(
+        *(
+            np.append(coding.joined(own[:numbers], X.level_sums(r)[coding.with_column]), own[-2:])
+            for own, r in zip(moments, residual.on_a_grid(0), strict=True)
+        )
+    )
+
+
 def residual_moments(rows: Rows, w: Array, b: float) -> Pair:
-    """[X, 1, r]ᵀWr for the residual r = y − Xw − b."""
+    """`plain_moments`, in doubled precision."""
+    X, x = rows.X, np.append(w, b)
     total = exact(np.zeros(len(w) + 2))
-    count = max(_TILE_ENTRIES // (len(w) + 2), 1)
+    stored = X.numbers.shape[1] + X.codes.shape[1] if isinstance(X, Coded) else len(w)
+    count = max(_TILE_ENTRIES // (stored + 2), 1)
     for start in range(0, len(rows.y), count):
         part = slice(start, start + count)
-        y = rows.y[part]
-        tile = np.column_stack([dense(rows.X[part]), np.ones(len(y)), y])
-        residual = exact(tile).times(np.append(-w, [-b, 1.0])).sum(axis=1).normalised()
-        tile[:, -1] = residual.high
-        if rows.weights is not None:
-            residual = residual.times(rows.weights[part])
-        column = Pair(residual.high[:, None], residual.low[:, None])
-        total = total.plus(column.times(tile).sum(axis=0))
+        weights = None if rows.weights is None else rows.weights[part]
+        if isinstance(X, Coded):
+            total = total.plus(_coded_moments(X[part], rows.y[part], weights, x))
+        else:
+            total = total.plus(_tile_moments(dense(X[part]), rows.y[part], weights, x)[0])
     return total

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from rayopt.arrays import Array, Matrix, column_squares, dense, gram, row_squares
+from rayopt.linalg.coded import Coded
 from rayopt.linalg.scaling import Coordinates
 
 _CHUNK_ENTRIES = 1 << 18  # copied at a time, so that a copy stays in the cache
@@ -25,7 +26,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """A = [X, 1] with an intercept, else X. X is dense or sparse, and is never copied whole."""
+    """A = [X, 1] with an intercept, else X. X is dense, coded or sparse, and never copied whole."""
 
     X: Matrix
     intercept: bool = False
@@ -47,7 +48,7 @@ class Design:
     def plus_outer(self, along: Array, offsets: Array) -> "Design":
         """The design of X + along·offsetsᵀ. Only the columns with an offset fill in."""
         if not self.is_sparse:
-            return Design(self.X + np.outer(along, offsets), self.intercept)
+            return Design(dense(self.X) + np.outer(along, offsets), self.intercept)
         filled = sparse.csr_array(along[:, None]) @ sparse.csr_array(offsets[None])
         return Design(sparse.csr_array(self.X + filled), self.intercept)
 
@@ -70,17 +71,18 @@ class Design:
 
     def squares(self, weights: Array) -> Array:
         """The diagonal of AᵀWA."""
-        squares = column_squares(self.X, weights)
+        X = self.X
+        squares = X.column_squares(weights) if isinstance(X, Coded) else column_squares(X, weights)
         return np.append(squares, weights.sum()) if self.intercept else squares
 
     def matrix(self) -> Matrix:
         """A itself."""
         if not self.intercept:
-            return self.X
+            return self.X if self.is_sparse else dense(self.X)
         ones = np.ones((len(self), 1))
         if self.is_sparse:
             return sparse.hstack([self.X, sparse.csr_array(ones)], "csr")
-        return np.hstack([self.X, ones])
+        return np.hstack([dense(self.X), ones])
 
     def chunks(self, rows: Array | None = None) -> Iterator[tuple[Array, Matrix]]:
         """Some rows of A, or all, with their indices: a bounded number of entries at a time."""
@@ -93,6 +95,8 @@ class Design:
 
     def gram(self, weights: Array, T: Coordinates | None, rows: Array | None = None) -> Array:
         """(AT)ᵀW(AT) over some rows, or all. Dense rows are centred before they are squared."""
+        if isinstance(self.X, Coded):
+            return self._coded_gram(weights, T, slice(None) if rows is None else rows)
         total = np.zeros((self.size, self.size))
         for part, block in self.chunks(rows):
             if T is None:
@@ -102,6 +106,18 @@ class Design:
             else:
                 total += gram(T.adjoint(block), weights[part])
         return total
+
+    def _coded_gram(self, weights: Array, T: Coordinates | None, rows: Array | slice) -> Array:
+        X, weights = self.X[rows], weights[rows]
+        shift = weights @ X.numbers / (weights.sum() or 1.0)
+        restore = np.eye(X.shape[1] + 1, self.size)  # A = [X − shift, 1]·restore
+        restore[-1, X.coding.numbers_at] = shift
+        restore = restore if T is None else T.adjoint(restore)
+        total = np.zeros((len(restore), len(restore)))
+        for start in range(0, len(weights), _CHUNK_ENTRIES):
+            part = slice(start, start + _CHUNK_ENTRIES)
+            total += X[part].gram(weights[part], shift)
+        return restore.T @ total @ restore
 
     def row_norms(self, T: Coordinates) -> Array:
         """The length of every row of AT."""

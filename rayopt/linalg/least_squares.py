@@ -1,12 +1,14 @@
 """Least squares on a merged factor: with a ridge, dependent columns or bounds."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
-from rayopt.arrays import EPS, TINY, Array, column_squares
+from rayopt.arrays import EPS, TINY, Array, column_squares, row_squares
 from rayopt.linalg.factor import Factor, triangle
 from rayopt.linalg.moments import Moments
 
@@ -16,6 +18,65 @@ _DEPENDENT = 1e-13
 _CLEARLY_INDEPENDENT = 1e3 * _DEPENDENT  # by LAPACK's estimate, which spares the SVD
 _INVOLVED = 1e-14  # a column's squared share in the null space, above the SVD's own rounding
 _ACTIVE_SET_SWEEPS = 100  # changes of the active set for each column, before giving up
+
+
+class NullSpace:
+    """Moves of the unknowns that change no fitted value. The first `slopes` count in the norm."""
+
+    def __init__(self, basis: Array, sizes: Array, slopes: int) -> None:
+        """`sizes` are the norms of the unknowns' columns, by which rounding is judged."""
+        self._slopes = slopes
+        self.involved = np.zeros(0, int)
+        self._basis = self._dual = np.zeros((len(basis), 0))
+        if not basis.size:
+            return
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        unit = linalg.qr(basis * sizes[:, None], mode="economic")[0]
+        shares = row_squares(unit) > _INVOLVED
+        self.involved = np.flatnonzero(shares[:slopes])
+        # The rank was judged on scaled columns, but the norm to minimise is the user's.
+        self._basis = unit * (shares / sizes)[:, None]
+        self._dual = np.zeros(self._basis.shape)
+        self._dual[self.involved] = linalg.pinv(self._basis[self.involved], rtol=EPS**2).T
+
+    def shortest(self, x: Array) -> Array:
+        """Of the points that fit as x does; for each column, if x has several."""
+        return x - self._basis @ (self._dual.T @ x) if self._basis.size else x
+
+    def widened(self, errors: Array) -> Array:
+        """Bounds on the entries of `shortest(x)`, from those on x's."""
+        if not self._basis.size:
+            return errors
+        orthonormal = linalg.qr(self._basis[self.involved], mode="r")[0][: self._basis.shape[1]]
+        shares = row_squares(self._basis @ linalg.pinv(orthonormal, rtol=EPS**2))
+        return errors + np.sqrt(shares) * np.linalg.norm(errors[self.involved])
+
+    def probe(self) -> Array:
+        """A random one of the moves, whose largest entry is 1; or zero."""
+        columns = self._basis / np.abs(self._basis).max(axis=0, initial=TINY)
+        move = columns @ np.random.default_rng(0).standard_normal(columns.shape[1])
+        return move / np.abs(move).max(initial=TINY)
+
+    def of_slopes(self) -> "NullSpace":
+        part = copy(self)
+        part._basis = self._basis[: self._slopes]
+        part._dual = self._dual[: self._slopes]
+        return part
+
+
+class NormalEquations(Protocol):
+    """What refinement needs of a problem that has been solved, centred if it has an intercept."""
+
+    @property
+    def ridge(self) -> float: ...
+    @property
+    def column_norms(self) -> Array: ...
+    @property
+    def uncentred_norms(self) -> Array: ...
+    @property
+    def target_norm(self) -> float: ...
+    def solve(self, right: Array) -> Array: ...
+    def corrected(self, w: Array, gradient: Array, lower: Array, upper: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -38,12 +99,13 @@ class FactoredProblem:
         live = np.flatnonzero(A.any(axis=0))
         sizes = _uncentred_norms(moments)
         system = R if len(live) == A.shape[1] else triangle(np.column_stack([A[:, live], b]))
-        own, own_root, involved = _solve(system, sizes[live], ridge)
+        own, own_root, basis = solve_triangle(system, sizes[live], ridge)
+        null = NullSpace(basis, sizes[live], len(live))
         w = np.zeros(A.shape[1])
         root = np.zeros((len(w), own_root.shape[1]))
-        w[live] = own
-        root[live] = own_root
-        return cls(A, b, moments, ridge, root, w, live[involved])
+        w[live] = null.shortest(own)
+        root[live] = null.shortest(own_root)
+        return cls(A, b, moments, ridge, root, w, live[null.involved])
 
     @cached_property
     def column_norms(self) -> Array:
@@ -60,6 +122,13 @@ class FactoredProblem:
             return np.maximum(self.uncentred_norms, self.column_norms)
         return self.column_norms
 
+    @property
+    def target_norm(self) -> float:
+        return float(np.linalg.norm(self.b))
+
+    def solve(self, right: Array) -> Array:
+        return self.inverse_root @ (right @ self.inverse_root)
+
     def value(self, w: Array) -> float:
         return float(np.sum((self.A @ w - self.b) ** 2) + self.ridge * w @ w) / 2
 
@@ -74,7 +143,7 @@ class FactoredProblem:
 
     def corrected(self, w: Array, gradient: Array, lower: Array, upper: Array) -> Array:
         """The Newton step from w, given the gradient there, as far as the bounds allow it."""
-        step = -self.inverse_root @ (gradient @ self.inverse_root)
+        step = -self.solve(gradient)
         if ((lower <= w + step) & (w + step <= upper)).all():
             return w + step
         # The bounds' own share of the gradient is large, and would swamp the correction.
@@ -93,16 +162,17 @@ def _uncentred_norms(moments: Moments) -> Array:
     return np.sqrt(moments.squares + moments.weight * moments.mean**2)
 
 
-def _solve(system: Array, sizes: Array, ridge: float) -> tuple[Array, Array, Array]:
-    """From the triangle of [A, b]: the solution of least norm, Z, and the dependent columns."""
+def solve_triangle(system: Array, sizes: Array, ridge: float) -> tuple[Array, Array, Array]:
+    """From the triangle of [A, b]: a solution, Z, and a basis of A's null space."""
     width = len(sizes)
     if not width:
-        return np.zeros(0), np.zeros((0, 0)), np.zeros(0, int)
+        return np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
     A, b = system[:, :-1], system[:, -1]
+    sizes = np.where(sizes > 0, sizes, 1.0)
     scaled = A / sizes
     null = np.zeros((width, 0))
     if not _clearly_independent(scaled):
-        U, values, Vt = linalg.svd(scaled, lapack_driver="gesvd")
+        U, values, Vt = _svd(scaled)
         rank = int((values > _DEPENDENT).sum())
         null = Vt[rank:].T
         root = Vt[:rank].T / values[:rank] / sizes[:, None]
@@ -115,15 +185,14 @@ def _solve(system: Array, sizes: Array, ridge: float) -> tuple[Array, Array, Arr
     if ridge or not null.size:
         w = linalg.solve_triangular(system[:width, :-1], system[:width, -1])
         root = linalg.lapack.dtrtri(system[:width, :-1])[0]
-    involved = np.flatnonzero(np.square(null).sum(axis=1) > _INVOLVED)
-    if len(involved):
-        # The rank was judged on scaled columns, but the norm to minimise is the user's.
-        basis = null[involved] / sizes[involved, None]
-        both = np.column_stack([w[involved], root[involved]])
-        both -= basis @ linalg.lstsq(basis, both, cond=EPS**2)[0]
-        w[involved] = both[:, 0]
-        root[involved] = both[:, 1:]
-    return w, root, involved
+    return w, root, null / sizes[:, None]
+
+
+def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    try:
+        return linalg.svd(matrix)
+    except linalg.LinAlgError:  # the quicker driver fails on rare matrices
+        return linalg.svd(matrix, lapack_driver="gesvd")
 
 
 def _clearly_independent(scaled: Array) -> bool:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from rayopt.arrays import Array, Matrix
 from rayopt.errors import InputError
+from rayopt.linalg.coded import Coded
 
 _CHUNK = 1 << 18  # entries handled at a time, so that temporaries stay in the cache
 
@@ -23,6 +24,8 @@ class Moments:
 
     @classmethod
     def of(cls, rows: Matrix, weights: Array | None = None) -> "Moments":
+        if isinstance(rows, Coded):
+            return _coded_moments(rows, np.ones(rows.shape[0]) if weights is None else weights)
         count, width = rows.shape
         total = cls(0.0, np.zeros(width), np.zeros(width))
         per_row = rows.nnz / max(count, 1) if sparse.issparse(rows) else width
@@ -35,6 +38,12 @@ class Moments:
             if len(w):
                 total += (_sparse_moments if sparse.issparse(chunk) else _dense_moments)(chunk, w)
         return total
+
+    @classmethod
+    def of_indicators(cls, counts: Array, weight: float) -> "Moments":
+        """Of columns that are 1 on rows of these weights, and else 0."""
+        share = np.minimum(counts / (weight or 1.0), 1.0)
+        return cls(weight, share, counts * (1 - share))
 
     def __add__(self, other: "Moments") -> "Moments":
         ridge = self.ridge + other.ridge
@@ -70,6 +79,13 @@ def _dense_moments(rows: Array, w: Array) -> Moments:
     offset = w @ deviations / weight
     deviations -= offset
     return Moments(weight, rows[0] + offset, w @ np.square(deviations, out=deviations))
+
+
+def _coded_moments(rows: Coded, w: Array) -> Moments:
+    coding, numbers = rows.coding, Moments.of(rows.numbers, w)
+    levels = Moments.of_indicators(rows.level_sums(w)[coding.with_column], numbers.weight)
+    mean = coding.joined(numbers.mean, levels.mean)
+    return Moments(numbers.weight, mean, coding.joined(numbers.squares, levels.squares))
 
 
 def _sparse_moments(rows: Matrix, w: Array) -> Moments:

@@ -23,7 +23,8 @@ from rayopt.methods.consensus.optimal_value import OptimalValueConsensus
 from rayopt.methods.consensus.triggered import TriggeredConsensus
 from rayopt.methods.iteration import Iteration
 from rayopt.methods.newton.general import NewtonSolver
-from rayopt.methods.newton.least_squares import ExactLeastSquares
+from rayopt.methods.newton.least_squares import ExactLeastSquares, by_factors
+from rayopt.methods.newton.refinement import Setting
 from rayopt.penalty import Penalty
 from rayopt.rounds import Team
 from rayopt.stopping.verdict import Goal
@@ -45,7 +46,9 @@ class Newton(Method):
         rows = [Rows(c.A, c.b) for c in problem.block.costs if isinstance(c, LeastSquares)]
         factors = [Factor.of(*own) for own in rows]
         again: list[Any] = [partial(list, [own]) for own in rows]
-        return ExactLeastSquares(team, factors, again, Penalty(), False, self.goal)
+        setting = Setting(Penalty(), False, self.goal.tol)
+        direct = partial(by_factors, team, factors, setting)
+        return ExactLeastSquares(team, direct, again, setting, self.goal)
 
     @staticmethod
     def can_factor(cost: object) -> bool:

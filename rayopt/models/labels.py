@@ -66,6 +66,12 @@ def class_names(totals: dict[float, float], contents: Contents[Any]) -> list[str
             )
     names = [contents.levels[int(v)] if contents.levels else level_text(float(v)) for v in values]
     weighted = [name for name, value in zip(names, values, strict=True) if totals[value] > 0]
+    if len(weighted) < 2 and contents.facts.get("rows_left_out"):
+        raise InputError(
+            f"{target} has only one class ({listing(weighted)}) once "
+            f"{contents.facts['rows_left_out']:,} rows are left out for missing values, in: "
+            f"{listing(contents.facts['missing'])}. Fill the gaps in, or --drop those columns."
+        )
     if len(weighted) < 2:
         raise InputError(
             f"{target} has only one class ({listing(weighted) or 'every weight is zero'}), and a "

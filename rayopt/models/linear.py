@@ -10,14 +10,14 @@ import numpy as np
 
 from rayopt.arrays import DENSE_LIMIT
 from rayopt.constraints import Box
-from rayopt.data.rows import KeptRows, Reader
+from rayopt.data.rows import Contents, Reader
 from rayopt.linalg.design import Rows
-from rayopt.linalg.factor import SPARSE_LIMIT, StreamingQR
 from rayopt.losses.hinge import MarginLoss
 from rayopt.losses.squared import Squared
 from rayopt.methods.base import Method, Outcome
 from rayopt.models.base import Fitted, Loaded, Problem
 from rayopt.models.diagnostics import column_warnings
+from rayopt.models.holding import holder, holding
 from rayopt.models.labels import class_names, class_totals, class_weights, labels_of, pooled
 from rayopt.models.options import ModelOptions
 from rayopt.models.solvers import Ready, ready
@@ -44,28 +44,31 @@ class LinearProblem(Problem):
     options: ModelOptions
     reader: Reader
     default_tol: bool
+    direct: int  # the most columns for a direct solve
 
-    def _sink(self, width: int, is_sparse: bool) -> StreamingQR | KeptRows:
-        narrow = width <= (SPARSE_LIMIT if is_sparse else DENSE_LIMIT - 1)
-        if narrow and isinstance(self.options.loss_function, Squared):
-            return StreamingQR(width)
-        return KeptRows(width, is_sparse)
-
-    def load(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Loaded]:
+    def _training(self, team: Team, method: Method, contents: Contents[Any]) -> Training:
+        """As yet with nothing held."""
         options = self.options
-        contents = yield from self.reader.read(team, sources, self._sink)
-        sinks, contents.sinks = contents.sinks, []
-        training = Training(
+        intercept = bool(options.intercept)
+        return Training(
             team,
             method,
             options.loss_function,
             penalty_of(options),
-            bool(options.intercept),
+            intercept,
             contents,
-            factors=[sink.factor for sink in sinks if isinstance(sink, StreamingQR)],
-            rows=[sink.finished() for sink in sinks if isinstance(sink, KeptRows)],
+            direct=self._direct(method),
         )
-        del sinks
+
+    def _direct(self, method: Method) -> int:
+        """Bounds need a factor."""
+        return self.direct if method.name == "newton" and self.options.bounds is None else 0
+
+    def load(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Loaded]:
+        make = partial(holder, self.options.loss_function, self._direct(method))
+        contents = yield from self.reader.read(team, sources, make)
+        training = holding(self._training(team, method, contents), contents.sinks)
+        contents.sinks = []
         training.penalty.limits(training.width)  # refuses bounds of another number
         if self.default_tol and isinstance(training.loss, MarginLoss):
             exact = method.name == "newton" and training.size <= DENSE_LIMIT
@@ -98,28 +101,38 @@ class LinearProblem(Problem):
         return replace(training, rows=coded), names
 
 
-def _conclude(
-    training: Training, prepared: Ready, names: list[str], outcomes: list[Outcome]
-) -> Rounds[None]:
-    contents, width = training.contents, training.width
+def stored_model(training: Training, outcomes: list[Outcome]) -> StoredModel:
+    contents = training.contents
     x = np.array([outcome.x for outcome in outcomes])
-    facts = prepared.facts() if prepared.facts else None
-    errors = facts.standard_errors if facts else None
-    model = StoredModel(
+    return StoredModel(
         training.loss,
         contents.target,
         contents.columns,
-        labels_of(names) if names else None,
-        np.array([training.penalty.project(row[:width]) for row in x]),
+        None,
+        np.array([training.penalty.project(row[: training.width]) for row in x]),
         x[:, -1] if training.intercept else np.zeros(len(x)),
         contents.encoding,
         contents.libsvm_base,
-        errors if errors is None or training.intercept else np.append(errors, np.nan),
+    )
+
+
+def _conclude(
+    training: Training, prepared: Ready, names: list[str], outcomes: list[Outcome]
+) -> Rounds[None]:
+    contents = training.contents
+    facts = prepared.facts() if prepared.facts else None
+    errors = facts.standard_errors if facts else None
+    model = replace(
+        stored_model(training, outcomes),
+        classes=labels_of(names) if names else None,
+        standard_errors=errors
+        if errors is None or training.intercept
+        else np.append(errors, np.nan),
     )
     if facts is None:
         figures = yield from _classification_figures(training, model, outcomes)
     else:
-        figures = yield from _regression_figures(training, model, outcomes[0], facts)
+        figures = yield from regression_figures(training, model, outcomes[0], facts)
     if not training.team.leads:
         return
     coef: list[Any] = [dict(zip(model.columns, w, strict=True)) for w in model.weights.tolist()]
@@ -142,7 +155,7 @@ def _classification_figures(
     return figures | {"accuracy": float(total / training.contents.rows)}
 
 
-def _regression_figures(
+def regression_figures(
     training: Training, model: StoredModel, outcome: Outcome, facts: ColumnFacts
 ) -> Rounds[dict[str, Any]]:
     team, moments = training.team, facts.moments

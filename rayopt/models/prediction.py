@@ -13,6 +13,7 @@ from rayopt.data.columns.batch import Batch, Header
 from rayopt.data.columns.encoding import UNSEEN, Column, Encoding
 from rayopt.data.columns.kinds import date_order
 from rayopt.data.columns.profile import Profile
+from rayopt.data.columns.selection import require_readable
 from rayopt.data.formats.libsvm import Libsvm, with_columns
 from rayopt.data.options import ReadOptions
 from rayopt.data.sources.base import TaskRunner
@@ -102,15 +103,20 @@ def column_hints(model: StoredModel) -> list[str]:
 
 
 def require_columns(model: StoredModel, header: Header) -> None:
+    if header.empty:
+        return
     if header.libsvm != (model.encoding is None):
         trained = "a table with named columns" if model.encoding else "libsvm data"
         raise InputError(f"The model was fitted to {trained}, and {header.file} is not that.")
-    for column in model.encoding.features if model.encoding else ():
-        if header.find(column.name) is None:
-            raise InputError(
-                f'{header.file} has no column "{column.name}", which the model needs. '
-                f"{suggestion(column.name, header.names)}"
-            )
+    needed = [column.name for column in model.encoding.features] if model.encoding else []
+    lacking = [name for name in needed if header.find(name) is None]
+    if lacking:
+        quoted = listing(f'"{name}"' for name in lacking)
+        raise InputError(
+            f"{header.file} has no column {quoted}, which the model needs. "
+            f"{suggestion(lacking[0], header.names)}"
+        )
+    require_readable(header, needed)
 
 
 def _scan(task: _PartTask) -> Any:
@@ -142,7 +148,7 @@ def _table_blocks(
     """Encoded rows, which of them are complete, and their targets or NaN."""
     assert model.encoding is not None and part.table is not None
     encoding = model.encoding
-    target = encoding.target if part.table.header.find(encoding.target.name) else None
+    target = encoding.target if part.table.full_header.find(encoding.target.name) else None
     columns = [*encoding.features, *filter(None, [target])]
     text = [column.name for column in columns if column.kind == "category"]
     for batch in part.batches([column.name for column in columns], text, blank_rows=True):
@@ -163,7 +169,8 @@ def _table_blocks(
 def _libsvm_blocks(
     part: Part, model: StoredModel, tally: _Tally
 ) -> Iterator[tuple[Matrix, Array, Array]]:
-    assert isinstance(part.table, Libsvm)
+    if not isinstance(part.table, Libsvm):  # it is empty
+        return
     base, width = model.libsvm_base or 0, model.weights.shape[1]
     for X, y in part.table.blocks(part.span):
         tally.outside += int(((X.indices < base) | (X.indices >= base + width)).sum())
@@ -196,6 +203,7 @@ def _predict(task: _PartTask) -> PartPredictions:
             tally.strange += int((y[scored] == UNSEEN).sum())
     assert part.table is not None
     remarks = [f"{part.file}: {remark}." for remark in part.table.remarks]
+    remarks += part.file.remarks
     return PartPredictions(np.concatenate(all_values), np.vstack(all_scores), tally, remarks)
 
 
@@ -213,7 +221,7 @@ class Predictor:
         if not (np.isfinite(model.weights).all() and np.isfinite(model.intercepts).all()):
             raise InputError("The model has no usable coefficients: its run diverged.")
         for part in parts:
-            require_columns(model, part.open(options, column_hints(model)).header)
+            require_columns(model, part.open(options, column_hints(model)).full_header)
         self.model = model
         self.outcome = Prediction()
         self._options = options
@@ -261,5 +269,10 @@ def labelled(model: StoredModel, values: Array) -> Array:
 
 def reading_for(model: StoredModel, options: ReadOptions) -> ReadOptions:
     """New files have the gaps that the training files had."""
-    known = tuple(model.encoding.missing_values) if model.encoding else ()
-    return replace(options, missing_values=(*known, *options.missing_values))
+    if model.encoding is None:
+        return options
+    return replace(
+        options,
+        missing_values=(*model.encoding.missing_values, *options.missing_values),
+        not_missing=(*model.encoding.not_missing, *options.not_missing),
+    )

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from rayopt.costs.soft_margin import Samples, SoftMargin, penalised
 from rayopt.errors import InputError
 from rayopt.flows import AdaptiveSVM
 from rayopt.linalg.design import Design
+from rayopt.linalg.gram import Gram
 from rayopt.linalg.positive import FACTOR_LIMIT
 from rayopt.linalg.scaling import Coordinates
 from rayopt.losses import Loss
@@ -23,16 +25,23 @@ from rayopt.losses.hinge import Hinge, MarginLoss
 from rayopt.losses.squared import Squared
 from rayopt.methods.base import LocalProblem, Solver
 from rayopt.methods.catalog import NamedFlow
+from rayopt.methods.newton.categories import by_categories
 from rayopt.methods.newton.general import NewtonSolver
-from rayopt.methods.newton.least_squares import ExactLeastSquares
+from rayopt.methods.newton.least_squares import ExactLeastSquares, by_factors, by_gram
+from rayopt.methods.newton.refinement import ExactFit, Setting
 from rayopt.methods.newton.svm import SvmNewton
+from rayopt.models.holding import read_again
 from rayopt.models.training import ColumnFacts, Training
 from rayopt.rounds import Rounds
 from rayopt.rounds.events import Shared
+from rayopt.threads import in_threads
 
 _MATRIX_FREE = Shared("sums over each agent's rows, each the size of x, with the driver")
 # The curvature of an SVM's ½‖w‖² against a row's, given that only some rows are in the band.
 _SVM_RIDGE = 3.0
+# Work is counted in sparse products, of which this many take a second or so. A dense factorisation
+# of d columns is worth d³ over the next; an iterative solve, the last times the stored entries.
+_NO_TIME, _DENSE_SPEED, _USUAL_ITERATIONS = 2e8, 200, 300
 
 
 class Ready(NamedTuple):
@@ -40,16 +49,56 @@ class Ready(NamedTuple):
     facts: Callable[[], ColumnFacts] | None = None  # to be called once the solver has finished
 
 
-def _exact_least_squares(training: Training) -> Rounds[Ready]:
+def _setting(training: Training) -> Setting:
+    return Setting(training.penalty, training.intercept, training.method.goal.tol)
+
+
+def _by_factors(training: Training) -> Rounds[Ready]:
     yield from ()
-    penalty, contents = training.penalty, training.contents
+    return _exact(
+        training, partial(by_factors, training.team, training.factors, _setting(training))
+    )
+
+
+def _by_categories(training: Training) -> Rounds[Ready]:
+    yield from ()
+    passes, setting = training.contents.again, _setting(training)
+    return _exact(training, partial(by_categories, training.team, training.levels, passes, setting))
+
+
+def _solved(fit: ExactFit) -> Rounds[ExactFit]:
+    yield from ()
+    return fit
+
+
+def _by_gram(training: Training) -> Rounds[Ready]:
+    fit = None
+    if training.contents.rows > training.width or training.penalty.ridge:
+        fit = yield from by_gram(training.team, training.grams, _setting(training), False)
+    if fit is None:
+        return (yield from ready(read_again(training)))
+    return _exact(training, partial(_solved, fit))
+
+
+def _by_sparse_gram(training: Training) -> Rounds[Ready]:
+    """Directly if that is cheaper than a usual run of conjugate gradients, which take what is left."""
+    team, width, fit = training.team, training.width, None
+    if training.direct >= width and sparse.issparse(training.rows[0].X):
+        counts = [np.diff(rows.X.indptr).astype(float) for rows in training.rows]
+        entries, products = yield from team.sum(np.array([[c.sum(), c @ c] for c in counts]))
+        direct = products + width**3 / _DENSE_SPEED
+        if direct < max(_USUAL_ITERATIONS * entries, _NO_TIME):
+            grams = in_threads(lambda rows: Gram.of_sparse(*rows), training.rows)
+            fit = yield from by_gram(team, grams, _setting(training), True)
+    if fit is None:
+        return (yield from _any_loss(training))
+    return _exact(training, partial(_solved, fit))
+
+
+def _exact(training: Training, direct: Callable[[], Rounds[ExactFit]]) -> Ready:
+    penalty, passes = training.penalty, training.contents.again
     solver = ExactLeastSquares(
-        training.team,
-        training.factors,
-        contents.again,
-        penalty,
-        training.intercept,
-        training.method.goal,
+        training.team, direct, passes, _setting(training), training.method.goal
     )
 
     def facts() -> ColumnFacts:
@@ -167,19 +216,22 @@ class Takes:
 
     method: str | None = None
     loss: type = Loss
-    factored: bool | None = None  # whether the agents hold factors rather than rows
+    holds: Literal["rows", "factors", "grams", "levels"] | None = None
 
     def fits(self, training: Training) -> bool:
         return (
             self.method in (None, training.method.name)
             and isinstance(training.loss, self.loss)
-            and self.factored in (None, bool(training.factors))
+            and (self.holds is None or bool(getattr(training, self.holds)))
         )
 
 
 # The first that takes a fit gets it. The last takes every loss, penalty and method.
 SOLVERS: list[tuple[Takes, Callable[[Training], Rounds[Ready]]]] = [
-    (Takes("newton", Squared, factored=True), _exact_least_squares),
+    (Takes("newton", Squared, "factors"), _by_factors),
+    (Takes("newton", Squared, "levels"), _by_categories),
+    (Takes("newton", Squared, "grams"), _by_gram),
+    (Takes("newton", Squared, "rows"), _by_sparse_gram),
     (Takes("newton", MarginLoss), _svm_newton),
     (Takes(AdaptiveSVM.name, Hinge), _svm_by_the_papers_flow),
     (Takes(loss=MarginLoss), _svm_over_a_network),

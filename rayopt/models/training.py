@@ -12,6 +12,8 @@ from rayopt.costs.linear import FactoredLeastSquares, LinearCost
 from rayopt.data.rows import Contents
 from rayopt.linalg.design import Design, Rows
 from rayopt.linalg.factor import Factor
+from rayopt.linalg.gram import Gram
+from rayopt.linalg.levels import LevelSums
 from rayopt.linalg.moments import Moments
 from rayopt.linalg.scaling import Coordinates
 from rayopt.losses import Loss
@@ -30,7 +32,7 @@ class ColumnFacts:
 
 @dataclass(frozen=True)
 class Training:
-    """Each agent holds either its `rows` or only their `factors`."""
+    """Each agent holds one of these: its `rows`, or only their `factors`, `grams` or `levels`."""
 
     team: Team
     method: Method
@@ -40,6 +42,9 @@ class Training:
     contents: Contents[Any]
     factors: Sequence[Factor] = ()
     rows: Sequence[Rows] = ()  # with classes, y holds their indices and the weights their prices
+    grams: Sequence[Gram] = ()
+    levels: Sequence[LevelSums] = ()
+    direct: int = 0  # the most columns for which the method would solve from sums
 
     @property
     def width(self) -> int:

@@ -1,6 +1,5 @@
 """One run from start to end: share out the agents, drive them, and gather the result."""
 
-import os
 import signal
 import time
 from collections.abc import Sequence
@@ -30,6 +29,7 @@ from rayopt.runtime.pool import InlinePool, WorkerPool
 from rayopt.runtime.worker import Assignment, DataChanged
 from rayopt.storage.files import reading
 from rayopt.storage.folder import CHECKPOINT, RunFolder
+from rayopt.threads import available_cores
 
 DEFAULT_TIMEOUT = 1800.0  # seconds; one round may be a pass over a large shard
 _READ_DIFFERENTLY = (
@@ -52,7 +52,7 @@ class Program:
 def cluster_cpus(where: ClusterOptions) -> int:
     """The CPUs of the cluster, which this starts or attaches to."""
     if where.inline:
-        return os.cpu_count() or 1
+        return available_cores()
     if where.progress:
         where.progress(Progress("starting"))
     sessions.connect(where.cluster)

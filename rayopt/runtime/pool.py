@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 from rayopt.runtime.worker import Assignment, Instruction, Report, Worker
+from rayopt.threads import all_cores
 
 
 class WorkersLost(Exception):
@@ -41,6 +42,6 @@ class InlinePool(WorkerPool):
         return self.advance([Instruction()] * len(jobs))
 
     def advance(self, instructions: Sequence[Instruction]) -> list[Report]:
-        return [
-            worker.advance(each) for worker, each in zip(self._workers, instructions, strict=True)
-        ]
+        with all_cores():
+            pairs = zip(self._workers, instructions, strict=True)
+            return [worker.advance(each) for worker, each in pairs]

@@ -42,6 +42,11 @@ def _running() -> bool:
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 
+def implied() -> bool:
+    """Whether the user has a Ray in mind without naming it."""
+    return _running() or bool(os.environ.get("RAY_ADDRESS"))
+
+
 def _identity() -> tuple[str, str]:
     import ray
 

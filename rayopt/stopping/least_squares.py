@@ -13,7 +13,8 @@ import numpy as np
 
 from rayopt.arrays import EPS, Array, row_squares
 from rayopt.linalg.factor import GRAM_CONDITION
-from rayopt.linalg.least_squares import FactoredProblem
+from rayopt.linalg.least_squares import FactoredProblem, NormalEquations
+from rayopt.linalg.moments import Moments
 
 # The relative change of a column for which the factor is exact. Rounding errors add up like a
 # random walk, and scripts/survey checks this allowance.
@@ -40,6 +41,27 @@ class Errors:
 
 
 @dataclass(frozen=True)
+class Elimination:
+    """A solve in which the levels D were taken out of the numbers and the target first."""
+
+    through_numbers: Array  # the part of each ‖Z_j‖ that comes from the numbers' slopes
+    root: Array  # Z of those slopes alone
+    norms: Array  # of the numbers, and then of the target
+    remainders: Array  # the same, once the levels are out
+    effects: float  # the size of the terms that were taken out
+    left_in: Array  # how much of each remainder is still in the span of D
+    inflation: float  # bounds the square of what (DᵀD)⁻¹ makes of errors in the sums by level
+    from_gram: bool
+
+    def amplification(self, norms: Array) -> float:
+        return float(np.linalg.norm(self.root * norms[:-1, None]))
+
+    @property
+    def contamination(self) -> float:
+        return self.amplification(self.left_in)
+
+
+@dataclass(frozen=True)
 class Sensitivity:
     rows: Array  # ‖Z_j‖: how far each coefficient moves when the fitted values move by 1
     amplification: float  # ‖Z‖ for columns of unit length, and so at least the condition number/√d
@@ -47,10 +69,12 @@ class Sensitivity:
     means: Array | None  # of the columns and the target, if there is an intercept
 
     @classmethod
-    def of(cls, problem: FactoredProblem, intercept: bool) -> "Sensitivity":
-        Z, moments = problem.inverse_root, problem.moments
+    def of(
+        cls, Z: Array, rounded: Array, problem: NormalEquations, moments: Moments, intercept: bool
+    ) -> "Sensitivity":
+        """`rounded` is what each column's rounding is relative to."""
         rows = np.sqrt(row_squares(Z))
-        amplification = float(np.linalg.norm(rows * problem.rounded_norms))
+        amplification = float(np.linalg.norm(rows * rounded))
         if intercept:
             through_means = np.linalg.norm(moments.mean[:-1] @ Z)
             rows = np.append(rows, np.hypot(through_means, 1 / np.sqrt(moments.weight)))
@@ -78,8 +102,40 @@ class Sensitivity:
         fitted += np.linalg.norm(kkt @ problem.inverse_root)
         return self._errors(float(fitted), w, abs(problem.moments.mean[-1]))
 
+    def of_normal_equations(self, problem: NormalEquations, w: Array, rounded: Array) -> Errors:
+        """Rounding in AᵀA and in Aᵀb meets the inverse whole, so the condition number is squared."""
+        size = np.linalg.norm(w * rounded) + problem.target_norm
+        mean = 0.0 if self.means is None else abs(self.means[-1])
+        return self._errors(float(_BACKWARD_ERROR * self.amplification * size), w, mean)
+
+    def of_plain_gradient(
+        self, problem: NormalEquations, x: Array, residual: float, weight: float
+    ) -> Errors:
+        """What a correction cannot mend if its gradient has only the working precision."""
+        w = x[: len(self.scales)]
+        size = np.linalg.norm(w * problem.uncentred_norms) + problem.target_norm
+        size += 0.0 if self.means is None else abs(self.means[-1]) * np.sqrt(weight)
+        amplification = np.linalg.norm(self.rows[: len(w)] * problem.uncentred_norms)
+        return self._errors(float(_BACKWARD_ERROR * (size + amplification * residual)), 0 * w, 0.0)
+
+    def of_elimination(
+        self, solve: Elimination, slopes: Array, residual: float, x: Array
+    ) -> Errors:
+        """`slopes` are the sizes of the numbers', and then 1. D is exact, so only they are rounded."""
+        remainders = float(np.linalg.norm(slopes * solve.remainders))
+        size = np.linalg.norm(slopes * solve.norms) + solve.effects
+        if solve.from_gram:
+            size += remainders * min(solve.amplification(solve.remainders), np.sqrt(GRAM_CONDITION))
+        left_in = float(slopes @ solve.left_in)
+        size += np.sqrt(solve.inflation) * remainders + self.amplification**2 * left_in
+        mean = 0.0 if self.means is None else abs(self.means[-1])
+        errors = self._errors(float(_BACKWARD_ERROR * size), x[: len(self.scales)], mean)
+        of_slopes = _BACKWARD_ERROR * solve.amplification(solve.norms) * residual
+        of_slopes += 2 * solve.contamination * left_in
+        return Errors(errors.each + solve.through_numbers * of_slopes, self.scales)
+
     def of_correction(
-        self, problem: FactoredProblem, step: Array, x: Array, residual: float
+        self, problem: NormalEquations, step: Array, x: Array, residual: float
     ) -> Errors:
         """After x has moved by `step`, which solved the normal equations for a precise gradient."""
         width = len(self.scales)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rayopt import __version__
-from rayopt.errors import InputError, listing
+from rayopt.errors import InputError, listing, redacted
 from rayopt.result import Result
 from rayopt.storage.files import (
     PARTIAL,
@@ -105,7 +105,8 @@ class RunFolder:
         return checkpoint
 
     def _write_job(self, ended: bool) -> None:
-        write_json(self.path / JOB, {"rayopt": __version__, "ended": ended, "workload": self.job})
+        job = self.job and self.job | {"content": redacted(self.job["content"])}
+        write_json(self.path / JOB, {"rayopt": __version__, "ended": ended, "workload": job})
 
     def abandon(self) -> None:
         """Leave no trace of a run whose input was refused."""

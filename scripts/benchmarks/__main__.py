@@ -3,12 +3,16 @@
 import sys
 
 import rayopt
-from benchmarks import least_squares, methods, reading, rounds, svm
+from benchmarks import least_squares, methods, reading, rounds, svm, tables
 from benchmarks.common import table_lines
 from rayopt.experiments.sweep import environment
 
 ALL = {
     "lstsq": least_squares.least_squares,
+    "categories": tables.categories,
+    "wide": tables.wide,
+    "small-file": tables.small_file,
+    "small-parts": tables.small_parts,
     "svm": svm.dense,
     "svm-sparse": svm.wide,
     "svm-memory": svm.memory,

@@ -25,7 +25,7 @@ ROWS, COLUMNS = 1_000_000, 50  # 1 GB as CSV
 
 
 def _command(path: Path) -> list[str | Path]:
-    return [*RAYOPT, "lstsq", path, "--target", "y", "--json"]
+    return [*RAYOPT, "lstsq", path, "--target", "y", "--actors", "2", "--json"]
 
 
 def _phases(path: Path) -> dict[str, float]:

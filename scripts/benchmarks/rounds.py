@@ -171,11 +171,14 @@ def start_up() -> Iterator[Row]:
     with scratch() as folder:
         load_diabetes(scaled=False, as_frame=True).frame.to_csv(folder / "small.csv", index=False)
         ours, _ = timed(
-            lambda: output_of([*RAYOPT, "lstsq", folder / "small.csv", "--target", "target"]), 5
+            lambda: output_of(
+                [*RAYOPT, "lstsq", folder / "small.csv", "--target", "target", "--agents", 2]
+            ),
+            5,
         )
     bare, _ = timed(lambda: output_of([sys.executable, "-c", _BARE_START]), 5)
     yield Row(
-        "Cold `rayopt lstsq`, small file",
+        "Cold `rayopt lstsq --agents 2`, small file",
         seconds(ours),
         f"Ray and two bare actors {seconds(bare)}",
         bare / ours,

@@ -162,7 +162,7 @@ def test_libsvm_shards_agree_on_a_base_and_a_width(fit, cli, base):
 @pytest.mark.parametrize(
     "line",
     [
-        "1 3:1 2:1",
+        "1 3:1 3:1",
         "1 2:abc",
         "yes 1:1",
         "1 1:nan",

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 from rayopt.data.columns.cells import Cells
 
@@ -33,6 +33,15 @@ class Header:
     unnamed: bool = False  # there is no header, and the names are c1, c2, …
     libsvm: bool = False
     repeated: tuple[str, ...] = ()
+    partitions: tuple[str, ...] = ()  # the last of `names`, which come from its folders
+    optional: frozenset[str] = frozenset()  # features only if they are named
+    categories: frozenset[str] = frozenset()  # as the file declares them
+    vectors: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # each one's columns
+    unreadable: Mapping[str, str] = field(default_factory=dict)  # what each such column holds
+
+    @property
+    def empty(self) -> bool:
+        return not (self.names or self.libsvm)
 
     def __post_init__(self) -> None:
         lookup: dict[str, list[str]] = {}

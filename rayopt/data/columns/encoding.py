@@ -7,16 +7,21 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-from scipy import sparse
 
 from rayopt.arrays import Array, Matrix
 from rayopt.data.columns.batch import Batch
 from rayopt.data.columns.cells import Cells, TextCells
 from rayopt.data.columns.selection import flag
+from rayopt.data.columns.values import GAPS_OF_FORMAT_1
 from rayopt.errors import InputError
+from rayopt.linalg.coded import Coded, Coding
 from rayopt.linalg.design import Rows
 
 _BLOCK_ENTRIES = 1 << 20
+# Codes cost a sum for each pair of categories, and columns a product for each pair of levels. These
+# are the levels from which codes are the quicker: in all, and for each category.
+_CODED_LEVELS, _CODED_PER_CATEGORY = 32, 8
+_MOST_REFUSALS = 8  # spelt out in full, each with its cell; any more columns are only named
 UNSEEN = -2  # the code of a level that the encoding does not have; −1 is a gap
 
 
@@ -31,16 +36,25 @@ class Column:
     def _index(self) -> dict[str, int]:
         return {level: k for k, level in enumerate(self.levels)}
 
+    def gaps(self, cells: Cells) -> Array:
+        return cells.unlabelled if self.kind == "category" else cells.missing
+
     def codes(self, cells: Cells) -> Array:
         names, codes = cells.levels()
-        return np.array([*(self._index.get(name, UNSEEN) for name in names), -1])[codes]
+        recodings = cells.vocabulary.recodings if isinstance(cells, TextCells) else {}
+        known, table = recodings.get(self.name, (None, None))
+        if known is not self.levels:
+            table = np.array([*(self._index.get(name, UNSEEN) for name in names), -1])
+            recodings[self.name] = self.levels, table
+        return table[codes]
 
     def read(self, batch: Batch, role: str = "feature") -> Array:
         """The cells as numbers, or as level codes; NaN for a gap. Anything else is refused."""
         cells = batch.cells[self.name]
         if self.kind == "category":
             codes = self.codes(cells)
-            return np.where(codes == -1, np.nan, codes)
+            gaps = cells.unlabelled
+            return np.where(gaps, np.nan, codes) if gaps.any() else codes
         values = cells.read(self.kind, self.order, explicit=True)
         if self.kind == "boolean" and (np.isnan(values) & ~cells.missing).any():
             bits = cells.read("number")
@@ -80,9 +94,15 @@ class Tally:
     rows: int = 0
     left_out: int = 0
     gaps: Counter[str] = field(default_factory=Counter)
+    spellings: frozenset[str] = frozenset()  # of the gaps
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.rows + other.rows, self.left_out + other.left_out, self.gaps + other.gaps)
+        return Tally(
+            self.rows + other.rows,
+            self.left_out + other.left_out,
+            self.gaps + other.gaps,
+            self.spellings | other.spellings,
+        )
 
 
 @dataclass
@@ -91,10 +111,15 @@ class Encoding:
     target: Column
     weight: Column | None = None
     missing_values: list[str] = field(default_factory=list)  # the user's own spellings of a gap
+    not_missing: list[str] = field(default_factory=list)
 
     @property
     def used(self) -> list[Column]:
         return [*self.features, self.target, *filter(None, [self.weight])]
+
+    @property
+    def categories(self) -> list[str]:
+        return [column.name for column in self.used if column.kind == "category"]
 
     @property
     def names(self) -> list[str]:
@@ -120,20 +145,32 @@ class Encoding:
     def sparse(self) -> bool:
         return self.width > max(256, 4 * len(self.features))
 
+    @cached_property
+    def coding(self) -> Coding | None:
+        """None where the levels are so few that a column for each is the quicker way."""
+        sizes = tuple(max(len(c.levels), 1) for c in self.features if c.kind == "category")
+        levels = sum(sizes) - len(sizes)
+        if not (self.sparse or levels >= max(_CODED_LEVELS, _CODED_PER_CATEGORY * len(sizes))):
+            return None
+        numbers_at = self._starts[:-1][[c.kind != "category" for c in self.features]]
+        return Coding(sizes, numbers_at, np.delete(np.arange(self.width), numbers_at))
+
+    def _coded(self, columns: Sequence[Array], coding: Coding) -> Coded:
+        count = len(columns[0])
+        numbers = np.empty((count, len(coding.numbers_at)), order="F")
+        codes = np.empty((count, len(coding.sizes)), np.int32)
+        pairs = list(zip(self.features, columns, strict=True))
+        for k, values in enumerate(own for c, own in pairs if c.kind != "category"):
+            numbers[:, k] = values
+        for k, values in enumerate(own for c, own in pairs if c.kind == "category"):
+            codes[:, k] = np.maximum(values, 0) + coding.firsts[k]
+        return Coded(numbers, codes, coding)
+
     def matrix(self, columns: Sequence[Array]) -> Matrix:
         """The features' `read` results, free of gaps, as rows. An unseen level is the first."""
+        if self.coding:
+            return self._coded(columns, self.coding)
         count, parts = len(columns[0]), zip(self.features, self._starts, columns, strict=False)
-        if self.sparse:
-            data, places = np.empty((2, count, len(columns)))
-            for k, (column, start, values) in enumerate(parts):
-                coded = column.kind == "category"
-                data[:, k] = values > 0 if coded else values
-                places[:, k] = start + coded * (values - 1)
-            kept = data != 0
-            pointers = np.append(0, kept.sum(axis=1).cumsum()).astype(np.int32)
-            return sparse.csr_array(
-                (data[kept], places[kept].astype(np.int32), pointers), (count, self.width)
-            )
         X = np.empty((count, self.width), order="F")
         for column, start, values in parts:
             if column.kind == "category":
@@ -145,14 +182,18 @@ class Encoding:
         return X
 
     def slices(self, count: int) -> Iterator[slice]:
-        size = max(_BLOCK_ENTRIES // max(len(self.features) if self.sparse else self.width, 1), 256)
+        size = max(_BLOCK_ENTRIES // max(len(self.features) if self.coding else self.width, 1), 256)
         return (slice(start, start + size) for start in range(0, count, size))
 
-    def complete(self, batch: Batch, refuse: bool, tally: Tally) -> Array | None:
+    def complete(
+        self, batch: Batch, refuse: bool = False, tally: Tally | None = None
+    ) -> Array | None:
         """Which rows have no gap, or None if all."""
-        gaps = {c.name: gap for c in self.used if (gap := batch.cells[c.name].missing).any()}
-        if not gaps:
+        gaps = {column.name: column.gaps(batch.cells[column.name]) for column in self.used}
+        gaps = {name: own for name, own in gaps.items() if own.any()}
+        if tally is not None:
             tally.rows += batch.rows
+        if not gaps:
             return None
         if refuse:
             name = min(gaps, key=lambda name: int(np.argmax(gaps[name])))
@@ -161,19 +202,32 @@ class Encoding:
                 "Fill it in, or pass --missing drop to leave such rows out."
             )
         kept = ~np.logical_or.reduce(list(gaps.values()))
-        tally.gaps.update({name: int(gap.sum()) for name, gap in gaps.items()})
-        tally.rows, tally.left_out = (
-            tally.rows + int(kept.sum()),
-            tally.left_out + int((~kept).sum()),
-        )
+        if tally is not None:
+            tally.gaps.update({name: int(own.sum()) for name, own in gaps.items()})
+            tally.spellings = tally.spellings.union(
+                *(batch.cells[name].spellings(own) for name, own in gaps.items())
+            )
+            left_out = int((~kept).sum())
+            tally.rows -= left_out
+            tally.left_out += left_out
         return kept
 
     def blocks(self, batch: Batch, kept: Array | None, labels: bool) -> Iterator[Rows]:
-        columns = [column.read(batch) for column in self.features]
-        columns.append(self.target.read(batch, "label" if labels else "target"))
+        roles = ["feature"] * len(self.features) + ["label" if labels else "target", "weight"]
+        columns, refusals = [], []
+        for column, role in zip(self.used, roles, strict=False):
+            try:
+                columns.append(column.read(batch, role))
+            except InputError as refusal:
+                refusals.append(str(refusal))
+                if len(refusals) == _MOST_REFUSALS:
+                    break
+        if refusals:
+            raise InputError("\n".join(refusals))
         if self.weight is not None:
-            columns.append(weights := self.weight.read(batch, "weight"))
-            if (negative := weights < 0).any():
+            weights = columns[-1]
+            negative = weights < 0
+            if negative.any():
                 row = int(np.argmax(negative))
                 raise InputError(
                     f'{batch.place(row)}: the weight "{self.weight.name}" is {weights[row]:g}. '
@@ -191,4 +245,8 @@ class Encoding:
     def from_dict(cls, content: dict[str, Any]) -> "Encoding":
         weight = Column(**content["weight"]) if content["weight"] else None
         features = [Column(**column) for column in content["features"]]
-        return cls(features, Column(**content["target"]), weight, content.get("missing_values", []))
+        gaps = content.get("missing_values", [])
+        if "not_missing" not in content:
+            gaps = [*gaps, *GAPS_OF_FORMAT_1]
+        target = Column(**content["target"])
+        return cls(features, target, weight, gaps, content.get("not_missing", []))

@@ -14,6 +14,7 @@ class Decision:
     encoding: Encoding
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    misfits: dict[str, int] = field(default_factory=dict)  # cells not of their column's kind
 
 
 def date_order(
@@ -38,6 +39,8 @@ def _identifies(profile: Profile, present: int) -> bool:
 def _column(name: str, profile: Profile, order: str | None) -> Column:
     """A column that is mostly of one kind has that kind; a cell that is not will be refused."""
     counts, present = profile.counts, profile.counts["present"]
+    if not present:  # it has only placeholders, such as + and -
+        return Column(name, "category")
     if counts["boolean"] > max(counts["number"], 0.9 * present) or (
         counts["boolean"] and counts["boolean"] + counts["number"] == present
     ):
@@ -53,15 +56,18 @@ def _feature(
     name: str, profile: Profile, selection: Selection, order: str | None, decision: Decision
 ) -> Column | None:
     counts, present = profile.counts, profile.counts["present"]
-    if not present:
+    if not (present or len(profile.placeholders) > 1):
         if not name.startswith("(column"):
             decision.warnings.append(f'Column "{name}" has no values, and was left out.')
         return None
     if name in selection.categorical:
         return Column(name, "category")
-    column = _column(name, profile, order)
+    declared = name in selection.declared
+    column = Column(name, "category") if declared else _column(name, profile, order)
     if (
         column.kind == "category"
+        and not declared
+        and present
         and counts["measure"] >= 0.9 * present
         and profile.distinct > 12
         and not named_like_an_identifier(name)
@@ -85,12 +91,38 @@ def _feature(
         return None
     if column.kind == "category" and profile.distinct > 1.1 * limits.MAX_LEVELS:
         raise too_many_levels(name)
-    if column.kind == "category" and counts["number"]:
+    if column.kind == "category" and counts["number"] and not declared:
         decision.warnings.append(
             f'Column "{name}" mixes text with {counts["number"]:,} numbers, and was read as '
             "categories. If the text marks gaps, pass it to --missing-value."
         )
     return column
+
+
+def _misfits(column: Column, profile: Profile) -> int:
+    counts = profile.counts
+    fitting = {
+        "category": counts["present"],
+        "number": counts["number"],
+        "boolean": counts["boolean"] + counts["number"],
+        "date": counts[column.order or "dmy"],
+    }
+    return counts["present"] - fitting[column.kind]
+
+
+def with_other_misfits(message: str, misfits: dict[str, int]) -> InputError:
+    """So that one refusal names every column that needs mending."""
+    others = [
+        f'"{name}" ({count:,})'
+        for name, count in misfits.items()
+        if f'olumn "{name}"' not in message
+    ]
+    if others:
+        message += (
+            "\nThese columns also have cells that are not of the column's kind: "
+            f"{listing(others, len(others))}."
+        )
+    return InputError(message)
 
 
 def too_many_levels(name: str) -> InputError:
@@ -104,12 +136,12 @@ def decide(
     selection: Selection, labels: bool, order: str | None, profiles: dict[str, Profile]
 ) -> Decision:
     name, profile = selection.target, profiles[selection.target]
-    if not profile.counts["present"]:
+    if not (profile.counts["present"] or len(profile.placeholders) > 1):
         if not any(each.counts["present"] for each in profiles.values()):
             raise InputError("The data is empty: it has a header but no rows.")
         raise InputError(f'The target "{name}" has no values at all. Choose another with --target.')
     target = _column(name, profile, order)
-    if labels and (target.kind != "number" or name in selection.categorical):
+    if labels and (target.kind != "number" or name in selection.categorical | selection.declared):
         target = Column(name, "category")
         if profile.distinct > limits.MAX_CLASSES:
             raise InputError(
@@ -125,9 +157,21 @@ def decide(
         target = Column(name, "number")
     weight = None if selection.weight is None else Column(selection.weight, "number")
     decision = Decision(Encoding([], target, weight))
+    refusals = []
     for name in selection.features:
-        if column := _feature(name, profiles[name], selection, order, decision):
+        try:
+            column = _feature(name, profiles[name], selection, order, decision)
+        except InputError as refusal:
+            refusals.append(str(refusal))
+            continue
+        if column:
             decision.encoding.features.append(column)
+    counted = {
+        column.name: _misfits(column, profiles[column.name]) for column in decision.encoding.used
+    }
+    decision.misfits = {name: count for name, count in counted.items() if count}
+    if refusals:
+        raise with_other_misfits("\n".join(refusals), decision.misfits)
     if not decision.encoding.features:
         raise InputError(" ".join(["No column is left to predict from.", *decision.warnings]))
     if dated := [column.name for column in decision.encoding.features if column.kind == "date"]:

@@ -31,12 +31,13 @@ class Profile:
 
     counts: Counter[str] = field(default_factory=Counter)
     hashes: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
+    placeholders: frozenset[str] = frozenset()  # such as "-": gaps among numbers, else levels
 
     def __add__(self, other: "Profile") -> "Profile":
         hashes = (
             np.union1d(self.hashes, other.hashes)[:_SKETCH] if len(other.hashes) else self.hashes
         )
-        return Profile(self.counts + other.counts, hashes)
+        return Profile(self.counts + other.counts, hashes, self.placeholders | other.placeholders)
 
     @property
     def distinct(self) -> float:
@@ -45,36 +46,45 @@ class Profile:
         return (_SKETCH - 1) * 2.0**64 / float(self.hashes[-1])
 
     def observe(self, cells: Cells, may_identify: bool, explicit_order: bool) -> None:
-        counts, present = self.counts, len(cells.missing) - int(np.count_nonzero(cells.missing))
+        counts = self.counts
+        present = len(cells.missing) - int(np.count_nonzero(cells.missing))
         counts["present"] += present
         if isinstance(cells, TextCells):
-            numbers = cells.read("number")
-            counts["number"] += (found := _count(numbers))
-            if found < present:
-                self._observe_words(cells, explicit_order)
+            self._observe_text(cells, present, explicit_order)
         else:
-            numbers = cells.read("number") if may_identify else np.zeros(0)
             for kind in ("dmy", "mdy") if cells.kind == "date" else (cells.kind,):
                 counts[kind] += present
         if may_identify:
+            numbers = cells.read("number")
             whole = numbers[numbers == np.round(numbers)]
             counts["whole"] += len(whole)
-            self._remember(whole)
+            self._remember(values.hashes(whole))
 
-    def _observe_words(self, cells: TextCells, explicit_order: bool) -> None:
-        counts = self.counts
-        counts["boolean"] += _count(cells.read("boolean"))
-        dmy, mdy = (cells.read("date", order, explicit_order) for order in ("dmy", "mdy"))
-        counts.update(dmy=_count(dmy), mdy=_count(mdy), either=int((np.abs(dmy - mdy) > 0).sum()))
-        counts["measure"] += int(values.matches(cells.distinct, values.MEASURE)[cells.codes].sum())
-        words = np.unique(cells.codes[~cells.missing & np.isnan(cells.read("number"))])
-        self._remember(cells.distinct.take(words).to_numpy(zero_copy_only=False))
+    def _observe_text(self, cells: TextCells, present: int, explicit_order: bool) -> None:
+        counts, vocabulary = self.counts, cells.vocabulary
 
-    def _remember(self, distinct: Array) -> None:
-        from pandas.util import hash_array
+        def count(flags: Array) -> int:
+            return int(cells.frequencies[flags].sum())
 
-        self.hashes = np.union1d(self.hashes, hash_array(distinct, categorize=False))[:_SKETCH]
+        met = cells.frequencies > 0
+        placeholders = np.flatnonzero(met & vocabulary.missing & ~vocabulary.unlabelled)
+        self.placeholders |= {vocabulary.distinct[k].as_py() for k in placeholders}
+        is_number = ~np.isnan(vocabulary.read("number"))
+        counts["number"] += count(is_number)
+        if count(is_number) == present:
+            return
+        dmy, mdy = (vocabulary.read("date", order, explicit_order) for order in ("dmy", "mdy"))
+        counts.update(
+            boolean=count(~np.isnan(vocabulary.read("boolean"))),
+            dmy=count(~np.isnan(dmy)),
+            mdy=count(~np.isnan(mdy)),
+            either=count(np.abs(dmy - mdy) > 0),
+            measure=count(vocabulary.measures),
+        )
+        words = met & ~vocabulary.missing & ~is_number
+        self._remember(vocabulary.hashes[words])
 
-
-def _count(parsed: Array) -> int:
-    return len(parsed) - int(np.isnan(parsed).sum())
+    def _remember(self, hashes: Array) -> None:
+        if len(self.hashes) == _SKETCH:
+            hashes = hashes[hashes < self.hashes[-1]]
+        self.hashes = np.union1d(self.hashes, hashes)[:_SKETCH]

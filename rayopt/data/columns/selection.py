@@ -26,6 +26,7 @@ class Selection:
     chosen: bool  # the user has listed the features, so none is left out for its looks
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    declared: frozenset[str] = frozenset()  # categories, by the word of some file
 
     @property
     def names(self) -> list[str]:
@@ -40,7 +41,7 @@ def flag(option: str, name: str) -> str:
 def lookup(header: Header, name: str, option: str) -> str:
     if (found := header.find(name)) is not None:
         return found
-    count = len(header.names)
+    count = len(header.names) - len(header.partitions)
     place = {"first": "1", "last": str(count), "-1": str(count)}.get(
         name.strip().lower(), name.strip()
     )
@@ -65,20 +66,27 @@ def _each(headers: Sequence[Header], names: Sequence[str], option: str) -> list[
             [word] if any(h.find(word) for h in headers) else filter(str.strip, word.split(","))
         )
         for name in pieces:
-            found.append(
-                lookup(next((h for h in headers if h.find(name)), headers[0]), name, option)
-            )
+            header = next((h for h in headers if h.find(name)), headers[0])
+            found += header.vectors.get(name.strip()) or [lookup(header, name, option)]
     return list(dict.fromkeys(found))
 
 
 def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
     """None for libsvm files, which have no names to choose by."""
+    headers = [header for header in headers if not header.empty]
+    if not headers:
+        raise InputError("The data is empty: none of its files has a row.")
     first = headers[0]
     if odd := [header for header in headers if header.libsvm != first.libsvm]:
         raise InputError(
             f"Of {first.file} and {odd[0].file}, only one is a libsvm file. Use one format."
         )
     if first.libsvm:
+        if keys := set(first.partitions) - first.optional:
+            raise InputError(
+                f"{first.file} is a libsvm file, which has no place for the folders' column "
+                f"{listing(sorted(keys))}. Save the data as Parquet, or put the files in one folder."
+            )
         if roles.mentioned or roles.partition_by:
             raise InputError(
                 f"{first.file} is a libsvm file: its target starts each line, and its columns have "
@@ -103,14 +111,14 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
             raise InputError(
                 f'{first.file} has several columns called "{name}". Rename all but one.'
             )
-    others = [name for name in first.names if name not in (target, weight)]
+    others = [name for name in first.names if name not in (target, weight, *first.optional)]
     seen = set(first.names)
     for header in headers[1:] if listed is None else ():
         if header.names != first.names:
             extra = [
                 n for n in header.names if not (first.find(n) or _BLANK.fullmatch(n) or n in seen)
             ]
-            others += extra
+            others += [name for name in extra if name not in header.optional]
             seen.update(extra)
     notes = []
     if listed is None and (indexes := [n for n in others if _INDEX.fullmatch(n)]):
@@ -127,6 +135,9 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
     if numeric := categorical & {weight, None if roles.labels else target}:
         raise InputError(f'"{numeric.pop()}" must hold numbers, so it cannot be --categorical.')
     selection = Selection(target, features, weight, categorical, listed is not None, notes)
+    selection.declared = frozenset(
+        first.find(name) or name for name in frozenset().union(*(h.categories for h in headers))
+    )
     _require_everywhere(headers, selection)
     if first.repeated:
         selection.warnings.append(
@@ -135,14 +146,33 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
     return selection
 
 
+def require_readable(header: Header, names: Sequence[str]) -> None:
+    bad = [name for name in names if header.find(name) in header.unreadable]
+    if bad:
+        held = [f'column "{name}" has {header.unreadable[header.find(name) or ""]}' for name in bad]
+        raise InputError(
+            f"{header.file}: {'; '.join(held)}. A column must hold numbers, dates, text or vectors "
+            f"of one length. Pass {flag('--drop', ','.join(bad))}."
+        )
+
+
 def _require_everywhere(headers: Sequence[Header], selection: Selection) -> None:
+    checked = set()
     for header in headers:
+        layout = header.names, header.unnamed, tuple(header.unreadable)
+        if layout in checked:
+            continue
+        checked.add(layout)
         if header.unnamed != headers[0].unnamed:
             bare, named = (header, headers[0]) if header.unnamed else (headers[0], header)
             raise InputError(f"{named.file} has a header, but {bare.file} has none. Add it there.")
-        if lacking := [name for name in selection.names if header.find(name) is None]:
-            way_out = f", or pass {flag('--drop', lacking[0])}" * (lacking[0] in selection.features)
+        require_readable(header, selection.names)
+        lacking = [name for name in selection.names if header.find(name) is None]
+        if lacking:
+            droppable = set(lacking) <= set(selection.features)
+            way_out = f", or pass {flag('--drop', ','.join(lacking))}" if droppable else ""
+            quoted = listing((f'"{name}"' for name in lacking), len(lacking))
             raise InputError(
-                f'{header.file} has no column "{lacking[0]}", which another file has. '
+                f"{header.file} has no column {quoted}, which another file has. "
                 f"{suggestion(lacking[0], header.names)} Add or rename it there{way_out}."
             )

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,26 +12,15 @@ import pyarrow.compute as pc
 
 from rayopt.arrays import Array
 
-# Matched whatever their case, and with spaces around them removed.
-MISSING = (
-    *(
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "-nan",
-        "null",
-        "none",
-        "nat",
-        "<na>",
-        "(null)",
-        "\\n",
-    ),
+# Spellings of a gap, whatever their case and the spaces around them. The first never name a level
+# in a text file. The others can, and are gaps only among numbers, dates and booleans.
+_NULLS = (
+    *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "nat", "<na>", "(null)", "\\n"),
     *("#n/a", "#na", "#null!", "#div/0!", "#value!", "#num!", "#ref!"),
-    *("?", ".", "..", "-", "--", "–", "—", "missing"),
 )
+_PLACEHOLDERS = ("none", "missing", "?", ".", "..", "-", "--", "–", "—")
+_SIGNS = ("+",)
+GAPS_OF_FORMAT_1 = (*_NULLS, *_PLACEHOLDERS)  # which such a model takes for gaps in any column
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－＋％", "0123456789.,-+%")
 _SPACES = "[ \u00a0\u202f\u2009]"
 _CURRENCY = rf"^([+-]?)[$€£¥₹]{_SPACES}?|{_SPACES}?[$€£¥₹]$"
@@ -44,6 +34,7 @@ _YEAR_LAST = (
 )
 _NAMED_MONTH = rf"^(?:\d\d?\.?[- ]{_MONTH}[-, ]+(?:\d\d)?\d\d|{_MONTH} \d\d?,? \d{{4}}){_TIME}$"
 _CLOCK = r"^\d{1,3}:\d\d(?::\d\d(?:\.\d+)?)?$"
+_DURATION = r"^(?-i:-?\d+ days?)(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)$"  # as pandas writes it
 MEASURE = r"^[+-]?\d[\d.,]* ?[^\d\s.,][^\d\s]{0,5}$"  # a number with a unit, such as 12 kg
 
 
@@ -67,9 +58,24 @@ def trimmed(text: pa.Array) -> pa.Array:
     return pc.utf8_trim(text, " \t\r\n\u00a0\u202f\u200b\ufeff")
 
 
-def gaps(text: pa.Array, extra: Sequence[str] = ()) -> Array:
-    spellings = pa.array([*MISSING, *(value.strip().lower() for value in extra)])
-    return pc.is_in(pc.utf8_lower(text), spellings).to_numpy(zero_copy_only=False)
+class Gaps(NamedTuple):
+    """Which texts stand for a gap."""
+
+    extra: Sequence[str] = ()
+    never: Sequence[str] = ()
+    typed: bool = False  # the format has a null of its own
+
+    def _among(self, text: pa.Array, spellings: Sequence[str]) -> Array:
+        wanted = {value.strip().lower() for value in (*spellings, *self.extra)}
+        wanted -= {value.strip().lower() for value in self.never}
+        found = pc.is_in(pc.utf8_lower(text), pa.array(sorted(wanted), pa.string()))
+        return found.to_numpy(zero_copy_only=False)
+
+    def among_levels(self, text: pa.Array) -> Array:
+        return self._among(text, () if self.typed else _NULLS)
+
+    def among_values(self, text: pa.Array) -> Array:
+        return self._among(text, (*_NULLS, *_PLACEHOLDERS, *_SIGNS))
 
 
 def numbers_with(text: pa.Array, decimal: str) -> Array:
@@ -103,8 +109,15 @@ def numbers(text: pa.Array, notation: Notation) -> Array:
         thousands = np.abs(found) > np.abs(other)
         found = np.where(np.isnan(found), other, found)
         found[thousands & (not notation.grouping)] = np.nan
+    for k in np.flatnonzero(matches(text, _DURATION)):
+        days, clock = text[k].as_py().split(" day")
+        found[k] = 86_400 * int(days) + _seconds(clock.lstrip("s, +"))
     values[likely] = found
     return values
+
+
+def _seconds(clock: str) -> float:
+    return sum(float(part) * 60 ** (2 - n) for n, part in enumerate(clock.split(":")))
 
 
 def booleans(text: pa.Array) -> Array:
@@ -148,6 +161,21 @@ def dates(text: pa.Array, order: str, explicit: bool = False) -> Array:
     for k in np.flatnonzero(matches(text, _CLOCK)):
         days[k] = sum(float(part) / 60**n for n, part in enumerate(cells[k].split(":"))) / 24
     return days
+
+
+def hashes(numbers: Array) -> Array:
+    """Of 8-byte numbers, spread evenly over 64 bits by SplitMix64's last steps."""
+    bits = (numbers + 0).view(np.uint64)  # −0 becomes 0
+    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
+    return bits ^ bits >> 31
+
+
+def text_hashes(text: pa.Array) -> Array:
+    """The same in every process, which Python's own are not."""
+    encoded = text.cast(pa.binary()).to_pylist()
+    sums = [zlib.crc32(each) << 32 | zlib.adler32(each) for each in encoded]
+    return hashes(np.array(sums, np.uint64))
 
 
 def level_text(value: float) -> str:

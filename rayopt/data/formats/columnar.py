@@ -1,4 +1,4 @@
-"""Formats that type their own columns: Parquet, npy and npz."""
+"""What the formats that type their own columns share; and npy and npz."""
 
 import io
 import zipfile
@@ -13,14 +13,15 @@ import pyarrow as pa
 from rayopt.arrays import Array
 from rayopt.data import limits
 from rayopt.data.columns.batch import Batch
-from rayopt.data.columns.cells import cells_of
-from rayopt.data.columns.values import Notation
+from rayopt.data.columns.cells import TextCells, Vocabulary, cells_of
+from rayopt.data.columns.values import Gaps, Notation
 from rayopt.data.formats.files import File
-from rayopt.data.formats.table import Span, Table, even_span, make_header
+from rayopt.data.formats.table import NoRows, Span, Table, even_span, make_header
 from rayopt.data.options import ReadOptions
 from rayopt.errors import InputError
 
-_BATCH_ENTRIES = 1 << 19
+# A batch fits the cache, yet has rows enough to outweigh the Python calls for each column.
+_BATCH_ENTRIES, _LEAST_ROWS, _MOST_ROWS = 1 << 19, 256, 1 << 16
 
 
 class TypedTable(Table):
@@ -32,7 +33,7 @@ class TypedTable(Table):
         self.file, self.options, self.rows, self.remarks = file, options, rows, []
         self.header = make_header(file, names)
         if not rows:
-            raise InputError(f"{file} is empty: it has no rows.")
+            raise NoRows(f"{file} is empty: it has no rows.")
 
     def span(self, part: int, parts: int, scans: Sequence[Any]) -> Span:
         return even_span(self.rows, part, parts)
@@ -48,50 +49,26 @@ class TypedTable(Table):
     ) -> Iterator[Batch]:
         position = {name: k for k, name in enumerate(self.header.names)}
         notation = Notation(self.options.decimal or ".", sure=self.options.decimal is not None)
-        first, size = span[0], min(max(_BATCH_ENTRIES // len(names), 256), 1 << 16)
+        gaps = Gaps(self.options.missing_values, self.options.not_missing, typed=True)
+        vocabularies: dict[str, Vocabulary] = {}  # the batches of a row group share them
+        first = span[0]
+        size = min(max(_BATCH_ENTRIES // len(names), _LEAST_ROWS), _MOST_ROWS)
         for arrays in (
             self._read(span, [position[name] for name in names], size) if span[1] > first else ()
         ):
             cells = {}
             for name, array in zip(names, arrays, strict=True):
-                if (own := cells_of(array, notation, self.options.missing_values)) is None:
+                own = cells_of(array, notation, gaps, vocabularies.get(name))
+                if own is None:
                     raise InputError(
                         f'{self.file}: column "{name}" has the type {array.type}, which is not a '
                         f"number, a date or text. Pass --drop {name}."
                     )
                 cells[name] = own
+                if isinstance(own, TextCells):
+                    vocabularies[name] = own.vocabulary
             yield Batch(cells, len(arrays[0]), partial(self._place, first))
             first += len(arrays[0])
-
-
-class Parquet(TypedTable):
-    def __init__(self, file: File, options: ReadOptions) -> None:
-        from pyarrow import parquet
-
-        with file.seekable() as stream:
-            reader = parquet.ParquetFile(stream)
-            self._fields = reader.schema_arrow.names
-            super().__init__(file, options, self._fields, reader.metadata.num_rows)
-
-    def _read(self, span: Span, columns: list[int], size: int) -> Iterator[list[pa.Array]]:
-        from pyarrow import parquet
-
-        with self.file.seekable() as stream:
-            # A small buffer, or a whole row group would be held at once.
-            reader = parquet.ParquetFile(stream, buffer_size=1 << 16, pre_buffer=False)
-            fields, position = [self._fields[k] for k in columns], 0
-            for group in range(reader.num_row_groups):
-                rows = reader.metadata.row_group(group).num_rows
-                if position + rows <= span[0]:
-                    position += rows
-                    continue
-                for batch in reader.iter_batches(size, [group], fields, use_threads=False):
-                    wanted = batch[max(span[0] - position, 0) : span[1] - position]
-                    position += batch.num_rows
-                    if wanted.num_rows:
-                        yield [wanted.column(name) for name in fields]
-                    if position >= span[1]:
-                        return
 
 
 def _named_columns(file: File, arrays: dict[str, Array]) -> tuple[list[str] | int, list[Array]]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import pyarrow as pa
@@ -10,7 +10,7 @@ from pyarrow import csv
 
 from rayopt.data.columns.batch import Batch
 from rayopt.data.columns.cells import cells_of
-from rayopt.data.columns.values import matches
+from rayopt.data.columns.values import Gaps, matches
 from rayopt.data.formats.dialect import WHITESPACE, sniff, split_records
 from rayopt.data.formats.lines import LineTable
 from rayopt.data.formats.table import Span, make_header
@@ -40,6 +40,8 @@ class Delimited(LineTable):
         text.openers = dialect.delimiter.encode() + b"\r\n" + spaces
         before = sample.split(text.newline, dialect.skip)[: dialect.skip]
         self.start = sum(len(line) + 1 for line in before) or 3 * sample.startswith(b"\xef\xbb\xbf")
+        kept = {spelling.strip().lower() for spelling in options.not_missing}
+        self._quick_gaps = [gap for gap in _QUICK_GAPS if gap.lower() not in kept]
         self._textual: set[int] = set()  # columns that have failed to parse as plain numbers
 
     def _tidied(self, block: bytes) -> bytes:
@@ -102,7 +104,7 @@ class Delimited(LineTable):
                 column_types={
                     str(k): pa.float64() if k in numeric else pa.string() for k in wanted
                 },
-                null_values=_QUICK_GAPS,
+                null_values=self._quick_gaps,
                 decimal_point=self._decimal,
             ),
         )
@@ -177,9 +179,15 @@ class Delimited(LineTable):
         with self.file.guarded():
             table = self._columns(block, offset, wanted, exact)
         cells: dict[str, Any] = {}
+        gaps = Gaps(self.options.missing_values, self.options.not_missing)
+        with_nulls = [k for k in wanted if table[str(k)].null_count]
+        spelt = with_nulls and any(gap and gap.encode() in block for gap in self._quick_gaps)
+        as_text = cache(lambda: self._parse(block, offset, with_nulls, ()))
         for name, k, column in zip(names, wanted, table.columns, strict=True):
             array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-            cells[name] = cells_of(array, self.dialect.notations[k], self.options.missing_values)
+            cells[name] = cells_of(array, self.dialect.notations[k], gaps)
+            if spelt and k in with_nulls:
+                cells[name].written = partial(lambda k: as_text()[str(k)], k)
         return Batch(cells, table.num_rows, partial(self._place, block, offset))
 
     def _place(self, block: bytes, offset: int, row: int) -> str:

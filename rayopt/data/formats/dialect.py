@@ -70,7 +70,8 @@ class _Grid:
         self.point, self.comma = (
             values.numbers_with(text, mark).reshape(-1, width) for mark in ".,"
         )
-        self.gap = values.gaps(text, options.missing_values).reshape(-1, width)
+        gaps = values.Gaps(options.missing_values, options.not_missing)
+        self.gap = gaps.among_values(text).reshape(-1, width)
         self.number = ~(np.isnan(self.point) & np.isnan(self.comma))
         self.typed = self.number | values.matches(
             text, r"^(true|false|\d+[-/.]\d+[-/.]\d.*)$"

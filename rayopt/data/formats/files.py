@@ -5,17 +5,18 @@ import gzip
 import io
 import lzma
 import os
-import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
 
 from rayopt.data import limits
+from rayopt.data.formats.names import Partitions, data_among
+from rayopt.data.formats.urls import file_system, is_url
 from rayopt.errors import InputError, RayoptError
 
 _PACKERS: dict[bytes, Any] = {
@@ -24,28 +25,8 @@ _PACKERS: dict[bytes, Any] = {
     b"\xfd7zXZ\0": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda raw: pa.CompressedInputStream(raw, "zstd"),
 }
-_DATA = re.compile(
-    r"(\.(csv|tsv|tab|txt|dat|data|parquet|pq|xlsx|xlsm|xls|ods|npy|npz|svm|libsvm|svmlight|zip)"
-    r"(\.(gz|bz2|xz|zst))?|\.gz|^part[-_.]?\d[^.]*)$",
-    re.IGNORECASE,
-)
-_CLUTTER = re.compile(r"^([._]|~\$|readme|licen[cs]e)", re.IGNORECASE)
+PARQUET_MAGIC = b"PAR1"
 _FAILURES = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
-
-
-def is_url(path: str) -> bool:
-    return re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", path) is not None
-
-
-def file_system(url: str) -> tuple[Any, str]:
-    from pyarrow import fs
-
-    try:
-        return fs.FileSystem.from_uri(url.replace(" ", "%20"))
-    except (pa.ArrowException, OSError, ValueError, ImportError) as error:
-        raise InputError(
-            f"{url} cannot be opened: {error}. Download it, and give its path."
-        ) from None
 
 
 @dataclass(frozen=True)
@@ -53,6 +34,11 @@ class File:
     location: str  # an absolute path, or a URL
     name: str  # as messages show it
     member: str | None = None  # within a zip archive
+    partitions: Partitions = ()  # from its folders' names, or its table's log
+    above: frozenset[str] = frozenset()  # those of them that are features only if they are named
+    may_be_empty: bool = False  # as one part among others may
+    size: int | None = field(default=None, compare=False)  # as it was listed
+    remarks: tuple[str, ...] = ()  # on the listing that it heads
 
     def __str__(self) -> str:
         return self.name
@@ -76,6 +62,12 @@ class File:
     def raw(self) -> Any:
         if not is_url(self.location):
             return open(self.location, "rb")
+        return self.native()
+
+    def native(self) -> Any:
+        """Opened by pyarrow, whose readers then need no call into Python."""
+        if not is_url(self.location):
+            return pa.OSFile(self.location)
         system, path = file_system(self.location)
         return system.open_input_file(path)
 
@@ -95,8 +87,9 @@ class File:
         """The content, unpacked, and whether it was packed and so can only be read in order."""
         with self.guarded(), ExitStack() as stack:
             stream, packed = stack.enter_context(self.raw()), False
-            members = [self.member] if self.member else archive_members(stream)
-            if members is not None:
+            names = [self.member] if self.member else archive_names(stream)
+            if names is not None:
+                members = data_among(names)[0]
                 if len(members) != 1:
                     raise InputError(f"{self} holds {len(members)} data files; one is needed here.")
                 stream, packed = stack.enter_context(zipfile.ZipFile(stream).open(members[0])), True
@@ -133,8 +126,8 @@ class File:
             yield content
 
 
-def archive_members(stream: Any) -> list[str] | None:
-    """The data files in a zip archive. None for anything else, workbooks and npz included."""
+def archive_names(stream: Any) -> list[str] | None:
+    """The files in a zip archive. None for anything else, workbooks and npz included."""
     start = stream.read(4)
     stream.seek(0)
     if start not in (b"PK\x03\x04", b"PK\x05\x06"):
@@ -145,18 +138,4 @@ def archive_members(stream: Any) -> list[str] | None:
         return None
     if names and all(name.endswith(".npy") for name in names):
         return None
-    return data_among(names)
-
-
-def natural(path: str) -> list[Any]:
-    """Orders part2 before part10."""
-    return [int(piece) if k % 2 else piece for k, piece in enumerate(re.split(r"(\d+)", path))]
-
-
-def data_among(paths: Sequence[str]) -> list[str]:
-    """Of paths within a folder: those that look like data, or else all that are not clutter."""
-    kept = [path for path in paths if not any(map(_CLUTTER.match, path.split("/")))]
-    typed = [path for path in kept if _DATA.search(path.rpartition("/")[2])]
-    return sorted(
-        typed or [path for path in kept if "." not in path.rpartition("/")[2]], key=natural
-    )
+    return names

@@ -1,11 +1,12 @@
 """A pandas, Polars or Arrow table in memory, read as a typed file would be."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
 
-from rayopt.data.formats.columnar import TypedTable
+from rayopt.data.formats.arrow import ArrowTable
 from rayopt.data.formats.files import File
 from rayopt.data.formats.table import Span
 from rayopt.data.options import ReadOptions
@@ -19,11 +20,14 @@ def is_frame(data: Any) -> bool:
 
 
 def _from_pandas(column: Any) -> pa.Array:
-    """A column of mixed objects is text, as it would be in a file."""
-    try:
-        return pa.array(column, from_pandas=True)
-    except (pa.ArrowException, TypeError, OverflowError):
-        return pa.array(column.astype(object).map(str).mask(column.isna(), None), pa.string())
+    """A column of mixed objects, intervals or periods is text, as it would be in a file."""
+    with suppress(pa.ArrowException, TypeError, OverflowError):
+        array = pa.array(column, from_pandas=True)
+        if not isinstance(getattr(array.type, "value_type", array.type), pa.ExtensionType):
+            return array
+    texts = [str(value) for value in column]
+    text = pa.array(texts, pa.string(), mask=column.isna().to_numpy())
+    return text.dictionary_encode() if column.dtype == "category" else text
 
 
 def as_arrow(data: Any) -> pa.Table:
@@ -56,23 +60,23 @@ def _unpacked(buffer: pa.Buffer) -> _Rows:
     return _Rows(pa.ipc.open_stream(buffer).read_all())
 
 
-class Frame(TypedTable):
+class Frame(ArrowTable):
     """Some rows of a table, from its row `first` on."""
 
     def __init__(self, table: pa.Table, options: ReadOptions, span: Span | None = None) -> None:
         self.first, stop = span or (0, table.num_rows)
+        file = File(f"{NAME} {self.first} {stop}", NAME)
+        self._rows = _Rows(table)  # a vector's length is that of the whole table's first
+        super().__init__(file, options, table.schema, table.num_rows)
         self._rows = _Rows(table[self.first : stop])
-        super().__init__(
-            File(f"{NAME} {self.first} {stop}", NAME), options, table.column_names, table.num_rows
-        )
         self.rows = stop - self.first
 
     @property
     def stamp(self) -> tuple[int, int]:
         return self._rows.table.nbytes, 0
 
-    def _read(self, span: Span, columns: list[int], size: int) -> Iterator[list[pa.Array]]:
-        wanted = self._rows.table.select(columns)
+    def _fields(self, span: Span, fields: list[int], size: int) -> Iterator[list[pa.Array]]:
+        wanted = self._rows.table.select(fields)
         for start in range(*span, size):
             piece = wanted[start : min(start + size, span[1])]
             yield [column.combine_chunks() for column in piece.columns]

@@ -15,14 +15,16 @@ from rayopt.data.formats.table import Span
 from rayopt.data.formats.text import Text
 from rayopt.errors import InputError
 
-_LINE = re.compile(rb"\s*[^\s:;,]+(\s+(qid|\d+):[^\s:]+)+\s*(#.*)?")
+_LINE = re.compile(rb"\s*[^\s:;,]+(\s+(qid|\d+):[^\s:]+)+\s*")
+_COMMENT = re.compile(rb"#[^\n]*")
 
 
 def looks_like_libsvm(name: str, sample: bytes) -> bool:
     if re.search(r"\.(svm|libsvm|svmlight)(\.\w+)?$", name, re.IGNORECASE):
         return True
     lines = sample.removeprefix(b"\xef\xbb\xbf").splitlines()[:200]
-    lines = [line for line in lines if line.strip() and not line.lstrip().startswith(b"#")][:20]
+    uncommented = (line.partition(b"#")[0] for line in lines)
+    lines = [line for line in uncommented if line.strip()][:20]
     rows = [line for line in lines if len(line.split()) > 1]
     fitting = sum(_LINE.fullmatch(line) is not None for line in rows)
     return fitting > len(rows) / 2 and b":" in rows[0] and len(lines[0].split(b",")) == 1
@@ -62,14 +64,25 @@ class Libsvm(LineTable):
         shown = lines[low].decode(errors="replace").strip()
         return InputError(
             f'{self.file}, line {self.text.line_at(offset) + low:,}: "{shown[:50]}" is malformed '
-            f"({reason}). A line is a numeric label, then index:value pairs with rising indices."
+            f"({reason}). A line is a numeric label, then index:value pairs, each index once."
         )
+
+
+def _with_rising_indices(line: bytes) -> bytes:
+    words = line.split()
+    pairs = [word for word in words[1:] if not word.startswith(b"qid:")]
+    return b" ".join(words[:1] + sorted(pairs, key=lambda pair: int(pair.partition(b":")[0])))
 
 
 def _parse(block: bytes) -> tuple[Matrix, Array]:
     from sklearn.datasets import load_svmlight_file
 
-    X, y = load_svmlight_file(io.BytesIO(block), zero_based=True)
+    block = _COMMENT.sub(b"", block) if b"#" in block else block
+    try:
+        X, y = load_svmlight_file(io.BytesIO(block), zero_based=True)
+    except ValueError:
+        ordered = b"\n".join(map(_with_rising_indices, block.split(b"\n")))
+        X, y = load_svmlight_file(io.BytesIO(ordered), zero_based=True)
     if not (np.isfinite(X.data).all() and np.isfinite(y).all()):
         raise ValueError("a value is not finite")
     if X.shape[1] > limits.MAX_COLUMNS + 1:

@@ -4,14 +4,23 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import pyarrow as pa
 
 from rayopt.data import limits
 from rayopt.data.columns.batch import INDEX, Batch, Header
 from rayopt.data.formats.files import File
+from rayopt.data.options import ReadOptions
 from rayopt.errors import InputError
 
 Span = tuple[int, int]
+
+
+class NoRows(InputError):
+    """An empty file. One part among others may be."""
 
 
 def make_header(file: File, raw: Sequence[str] | int) -> Header:
@@ -40,6 +49,7 @@ class Table(ABC):
     """
 
     file: File
+    options: ReadOptions
     header: Header
     remarks: list[str]  # guesses made, and lines passed over, that the user should know of
 
@@ -47,6 +57,21 @@ class Table(ABC):
     def stamp(self) -> tuple[int, int]:
         """The size as stored, and the time of the last change."""
         return self.file.stamp
+
+    @property
+    def full_header(self) -> Header:
+        """With the columns in the folders' names, but for any that the file has too."""
+        header, file = self.header, self.file
+        keys = tuple(key for key, _ in file.partitions if header.find(key) is None)
+        if not keys:
+            return header
+        names = header.names if header.libsvm else header.names + keys
+        return replace(header, names=names, partitions=keys, optional=file.above & set(keys))
+
+    def partition_column(self, key: str, first: int, count: int) -> pa.Array:
+        """For `count` rows from the row `first` on."""
+        value = pa.array([dict(self.file.partitions)[key]], pa.string())
+        return value.dictionary_encode().take(np.zeros(count, np.int32))
 
     def scan(self, part: int, parts: int) -> Any:
         return None
@@ -62,6 +87,28 @@ class Table(ABC):
 
     def release(self) -> None:  # noqa: B027
         """Let go of anything kept between passes."""
+
+
+class Empty(Table):
+    """A part with no rows, whose columns count for nothing."""
+
+    def __init__(self, file: File) -> None:
+        self.file = file
+        self.header = Header(file.name, ())
+        unfinished = file.size == 0 and file.name.endswith(".parquet")
+        self.remarks = ["it has no bytes, so its writer may have failed"] if unfinished else []
+
+    @property
+    def full_header(self) -> Header:
+        return self.header
+
+    def span(self, part: int, parts: int, scans: Sequence[Any]) -> Span:
+        return 0, 0
+
+    def batches(
+        self, span: Span, names: Sequence[str], text: Collection[str] = (), blank_rows: bool = False
+    ) -> Iterator[Batch]:
+        return iter(())
 
 
 def even_span(count: int, part: int, parts: int) -> Span:

@@ -53,7 +53,7 @@ def _cell(value: Any) -> Any:
 
 
 def _as_csv(file: File, wanted: str | None) -> tuple[bytes, list[str]]:
-    from python_calamine import CalamineError, CalamineWorkbook
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     with file.seekable() as stream:
         _require_bounded(file, stream)
@@ -64,12 +64,11 @@ def _as_csv(file: File, wanted: str | None) -> tuple[bytes, list[str]]:
                 raise InputError(
                     f'{file} has no sheet "{wanted}". {suggestion(wanted, book.sheet_names)}'
                 )
-            sheets = [
-                book.get_sheet_by_name(name) for name in ([wanted] if wanted else book.sheet_names)
-            ]
-            tables = [sheet for sheet in sheets if sheet.height > 1 and sheet.width > 1] or sheets[
-                :1
-            ]
+            shown = {s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible}
+            names = [wanted] if wanted else sorted(book.sheet_names, key=lambda n: n not in shown)
+            sheets = [book.get_sheet_by_name(name) for name in names]
+            tables = [sheet for sheet in sheets if sheet.height > 1 and sheet.width > 1]
+            tables = tables or sheets[:1]
             rows = tables[0].to_python(skip_empty_area=True)
         except CalamineError as error:
             raise InputError(f"{file} cannot be read as a workbook: {error}.") from None
@@ -78,7 +77,10 @@ def _as_csv(file: File, wanted: str | None) -> tuple[bytes, list[str]]:
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
     others = listing(sheet.name for sheet in tables[1:])
     remark = f'its sheet "{tables[0].name}" was read, not {others}; --sheet chooses another'
-    return text.getvalue().encode(), [remark] if others else []
+    remarks = [remark] if others else []
+    if not wanted and tables[0].name not in shown:
+        remarks.append(f'no visible sheet holds a table, so the hidden "{tables[0].name}" was read')
+    return text.getvalue().encode(), remarks
 
 
 class Workbook(Delimited):

@@ -12,12 +12,14 @@ from scipy import sparse
 from rayopt.arrays import Matrix
 from rayopt.data.columns.encoding import Encoding
 from rayopt.data.formats.table import even_span
-from rayopt.data.rows import Contents, KeptRows, Reader, S
-from rayopt.data.sources.base import Dataset, Source, TaskRunner
+from rayopt.data.rows import Contents, KeptRows, Layout, Reader, S
+from rayopt.data.sources.base import Dataset, Extent, Source, TaskRunner
 from rayopt.errors import InputError, suggestion
+from rayopt.linalg.coded import Coded
 from rayopt.linalg.design import Rows
 from rayopt.rounds import Rounds, Team
 from rayopt.rounds.alone import run_alone
+from rayopt.threads import in_threads
 
 SPLITS = ("order", "shuffled", "skewed")
 ENTRIES_PER_AGENT = 100_000  # fewer are not worth another actor
@@ -26,6 +28,7 @@ ENTRIES_PER_AGENT = 100_000  # fewer are not worth another actor
 def checksum(previous: int, rows: Rows) -> int:
     X, y, weights = rows
     arrays = [X.data, X.indices, X.indptr] if sparse.issparse(X) else [X]
+    arrays = [X.numbers, X.codes] if isinstance(X, Coded) else arrays
     for array in (*arrays, y, *([] if weights is None else [weights])):
         previous = zlib.crc32(array.ravel("K").data, previous)
     return previous
@@ -47,18 +50,21 @@ class ArrayReader(Reader):
     libsvm_base: int | None = None
 
     def read(
-        self, team: Team, sources: Sequence[Any], make_sink: Callable[[int, bool], S]
+        self, team: Team, sources: Sequence[Any], make_sink: Callable[[Layout], S]
     ) -> Rounds[Contents[S]]:
         yield from ()
         contents: Contents[S] = Contents([], **vars(self))
-        for source in sources:
+
+        def fed(source: Any) -> tuple[S, str]:
             (rows,) = _fetched(source)
-            sink = make_sink(rows.X.shape[1], sparse.issparse(rows.X))
+            sink = make_sink(Layout(rows.X.shape[1], sparse.issparse(rows.X)))
             sink.add(*rows)
+            return sink, str(checksum(0, rows)) if team.durable else ""
+
+        for source, (sink, digest) in zip(sources, in_threads(fed, sources), strict=True):
             contents.sinks.append(sink)
             contents.again.append(partial(_fetched, source))
-            if team.durable:
-                contents.digests.append(str(checksum(0, rows)))
+            contents.digests += [digest] if team.durable else []
         return contents
 
 
@@ -93,6 +99,10 @@ class Arrays(Source):
     order: str = "order"
     seed: int = 0
     few_agents: bool = False  # whether small arrays get fewer agents than there are CPUs
+
+    def extent(self) -> Extent:
+        X = self.block.X
+        return Extent(8 * X.size, 0 if sparse.issparse(X) else X.shape[1])
 
     def default_agents(self, cpus: int) -> int:
         worthwhile = min(self.block.X.size // ENTRIES_PER_AGENT + 1, len(self.block.y))
@@ -129,11 +139,16 @@ class Reordered(Source):
     def own_agents(self, wanted: int | None, run: TaskRunner) -> int | None:
         return self.source.own_agents(wanted, run)
 
+    def extent(self) -> Extent | None:
+        return self.source.extent()
+
     def split(self, agents: int) -> Dataset:
         data = self.source.split(1)
         found, events = run_alone(lambda team: data.reader.read(team, data.sources, KeptRows))
         reader = ArrayReader(
             found.columns, found.rows, found.target, found.levels, found.encoding, found.libsvm_base
         )
-        cut = Arrays(reader, found.sinks[0].finished(), self.order, self.seed).split(agents)
+        X, y, weights = found.sinks[0].finished()
+        rows = Rows(X.toarray() if isinstance(X, Coded) else X, y, weights)
+        cut = Arrays(reader, rows, self.order, self.seed).split(agents)
         return Dataset(cut.reader, cut.sources, cut.names, remarks=events)

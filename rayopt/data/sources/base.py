@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from rayopt.data.rows import Reader
 from rayopt.rounds.events import Event
@@ -23,7 +23,26 @@ class Dataset:
     remarks: Sequence[Event] = ()  # from rows that the driver had to read itself
 
 
+class Extent(NamedTuple):
+    bytes: float  # of plain numbers that would take as long to read
+    dense_columns: int
+
+
 class Source(ABC):
+    def extent(self) -> Extent | None:
+        """None for data that is already on a cluster, or that only its own nodes can see."""
+        return None
+
+    @property
+    def partitioned(self) -> bool:
+        """Whether the user has said which rows each agent is to hold."""
+        return False
+
+    @property
+    def pooled(self) -> bool:
+        """Whether its own division is too fine to give the agents, unless a graph joins them."""
+        return False
+
     def own_agents(self, wanted: int | None, run: TaskRunner) -> int | None:
         """The number of agents, if the user or the data's own division settles it."""
         return wanted

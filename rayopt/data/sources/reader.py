@@ -1,7 +1,8 @@
 """Reading files among the agents: agree on the columns, their kinds and their levels, then encode.
 
 Plain numbers take a single pass: an agent encodes as it surveys, and keeps the result if the
-survey of all agents bears it out. Only counts, hashes and category names leave an agent.
+survey of all agents bears it out. Categories take two.
+Only counts, hashes and category names leave an agent.
 """
 
 import operator
@@ -14,16 +15,17 @@ from typing import Any, Generic
 import numpy as np
 import pyarrow as pa
 
+from rayopt.arrays import Array, Matrix
 from rayopt.data import limits
 from rayopt.data.columns.batch import Batch
 from rayopt.data.columns.encoding import Column, Encoding, Tally
-from rayopt.data.columns.kinds import decide, too_many_levels
+from rayopt.data.columns.kinds import decide, with_other_misfits
+from rayopt.data.columns.levels import Levels, LevelsMet, settled_levels
 from rayopt.data.columns.profile import Profile, named_like_an_identifier
 from rayopt.data.columns.selection import Selection, select
-from rayopt.data.columns.values import sorted_levels
 from rayopt.data.formats.libsvm import Libsvm, with_columns
 from rayopt.data.options import ColumnOptions, ReadOptions
-from rayopt.data.rows import Contents, KeptRows, Reader, S
+from rayopt.data.rows import Contents, KeptRows, Layout, Reader, S
 from rayopt.data.sources.arrays import checksum
 from rayopt.data.sources.remarks import level_warnings, row_remarks
 from rayopt.data.sources.shard import Shard
@@ -31,6 +33,7 @@ from rayopt.errors import InputError
 from rayopt.linalg.design import Rows
 from rayopt.rounds import Rounds, Team
 from rayopt.rounds.events import Noted, Warned
+from rayopt.threads import in_threads
 
 
 @dataclass
@@ -66,11 +69,17 @@ def _add_by_name(a: dict[str, Any], b: dict[str, Any], join: Any = operator.add)
     return {name: join(a[name], b[name]) for name in a}
 
 
-def _sort_levels(found: dict[str, set[str]]) -> dict[str, list[str]]:
-    for name, levels in found.items():
-        if len(levels) > limits.MAX_LEVELS:
-            raise too_many_levels(name)
-    return {name: sorted_levels(list(levels)) for name, levels in found.items()}
+def _used(shard: Shard, encoding: Encoding) -> Iterator[Batch]:
+    return shard.batches([column.name for column in encoding.used], encoding.categories)
+
+
+def _kept_levels(encoding: Encoding, shard: Shard) -> dict[str, Levels]:
+    found = {name: Levels() for name in encoding.categories}
+    for batch in _used(shard, encoding):
+        kept = encoding.complete(batch)
+        for name, levels in found.items():
+            levels.observe(batch.cells[name], kept, exactly=True)
+    return found
 
 
 @dataclass(frozen=True)
@@ -80,14 +89,16 @@ class FileReader(Reader):
     private: bool = False  # each agent's data is its own, rather than a cut of one data set
 
     def read(
-        self, team: Team, sources: Sequence[Shard], make_sink: Callable[[int, bool], S]
+        self, team: Team, sources: Sequence[Shard], make_sink: Callable[[Layout], S]
     ) -> Rounds[Contents[S]]:
-        tables = [
-            [part.open(self.options, self.roles.mentioned) for part in s.parts] for s in sources
-        ]
+        for remark in (r for shard in sources for part in shard.parts for r in part.file.remarks):
+            team.report(Warned(remark))
+        hints = self.roles.mentioned
+        sources = in_threads(lambda shard: shard.opened(self.options, hints), sources)
+        tables = [[part.open(self.options, hints) for part in shard.parts] for shard in sources]
         found = [
             [
-                (p.file, t.header, p.index, t.scan(p.index, p.count))
+                (p.file, t.full_header, p.index, t.scan(p.index, p.count))
                 for p, t in zip(s.parts, own, strict=True)
             ]
             for s, own in zip(sources, tables, strict=True)
@@ -116,17 +127,18 @@ class FileReader(Reader):
         return contents
 
     def _survey(
-        self, shard: Shard, selection: Selection, guess: Encoding, feed: _Feed[S]
+        self, selection: Selection, guess: Encoding, shard: Shard, feed: _Feed[S], met: LevelsMet
     ) -> dict[str, Profile]:
         """Profile the columns. `feed` is spoilt, with −1 rows, as soon as `guess` proves wrong."""
         profiles = {name: Profile() for name in selection.names}
         identifying = set(filter(named_like_an_identifier, selection.features))
-        hopeful = not selection.categorical
+        hopeful = not (selection.categorical or selection.declared & set(selection.names))
         for batch in shard.batches(selection.names, selection.categorical & set(selection.names)):
             for name, profile in profiles.items():
                 profile.observe(
                     batch.cells[name], name in identifying, self.options.date_order is not None
                 )
+            met.observe(batch)
             hopeful = hopeful and all(
                 p.counts["number"] == p.counts["present"] for p in profiles.values()
             )
@@ -138,25 +150,25 @@ class FileReader(Reader):
         feed.tally.rows = feed.tally.rows if hopeful else -1
         return profiles
 
-    def _levels(self, shard: Shard, encoding: Encoding, text: list[str]) -> dict[str, set[str]]:
+    def _agree_on_levels(
+        self, team: Team, shards: Sequence[Shard], met: list[LevelsMet], encoding: Encoding
+    ) -> Rounds[None]:
         """The levels among the rows that are kept: one that only has gaps gets no column."""
-        found: dict[str, set[str]] = {name: set() for name in text}
-        for batch in shard.batches([column.name for column in encoding.used], text):
-            kept = encoding.complete(batch, False, Tally())
-            for name in text:
-                levels, codes = batch.cells[name].levels()
-                found[name] |= {
-                    levels[k] for k in np.unique(codes if kept is None else codes[kept])
-                }
-                if len(found[name]) > limits.MAX_LEVELS:
-                    raise too_many_levels(name)
-        return found
+        text = encoding.categories
+        join = partial(_add_by_name, join=operator.add)
+        levels = yield from team.merge([own.of(text) for own in met], join, settled_levels)
+        if levels is None:
+            found = in_threads(partial(_kept_levels, encoding), shards)
+            levels = yield from team.merge(found, join, settled_levels)
+        for column in encoding.used:
+            column.levels = levels.get(column.name, [])
+        _require_width(encoding)
 
     def _tabular(
         self,
         team: Team,
         shards: Sequence[Shard],
-        make_sink: Callable[[int, bool], S],
+        make_sink: Callable[[Layout], S],
         selection: Selection,
     ) -> Rounds[tuple[Contents[S], list[_Feed[S]]]]:
         weight = None if selection.weight is None else Column(selection.weight, "number")
@@ -164,53 +176,53 @@ class FileReader(Reader):
         guess = Encoding(features, Column(selection.target, "number"), weight)
         if not features:
             raise InputError("No column is left to predict from, beside the target.")
-        feeds = [_Feed(make_sink(guess.width, False), team.durable) for _ in shards]
-        profiles = [
-            self._survey(s, selection, guess, f) for s, f in zip(shards, feeds, strict=True)
-        ]
+        feeds = [_Feed(make_sink(Layout(guess.width)), team.durable) for _ in shards]
+        met = [LevelsMet(selection.categorical | selection.declared) for _ in shards]
+        profiles = in_threads(partial(self._survey, selection, guess), shards, feeds, met)
         conclude = partial(decide, selection, self.roles.labels, self.options.date_order)
         decision = yield from team.merge(profiles, _add_by_name, conclude)
         encoding = Encoding.from_dict(decision.encoding.as_dict())  # inline workers share the reply
-        text = [column.name for column in encoding.used if column.kind == "category"]
-        if text:
-            found = [self._levels(shard, encoding, text) for shard in shards]
-            levels = yield from team.merge(
-                found, partial(_add_by_name, join=operator.or_), _sort_levels
+        if encoding.categories:
+            yield from self._agree_on_levels(team, shards, met, encoding)
+
+        def encoded(shard: Shard, feed: _Feed[S]) -> _Feed[S]:
+            if encoding == guess and feed.tally.rows >= 0:
+                return feed
+            feed = _Feed(
+                make_sink(Layout(encoding.width, encoding.sparse, encoding.coding)), team.durable
             )
-            for column in encoding.used:
-                column.levels = levels.get(column.name, [])
-            _require_width(encoding)
-        for k, shard in enumerate(shards):
-            if encoding != guess or feeds[k].tally.rows < 0:
-                feeds[k] = _Feed(make_sink(encoding.width, encoding.sparse), team.durable)
-                for batch in shard.batches([column.name for column in encoding.used], text):
-                    feeds[k].encode(encoding, batch, self.roles)
+            for batch in _used(shard, encoding):
+                feed.encode(encoding, batch, self.roles)
+            return feed
+
+        try:
+            feeds = in_threads(encoded, shards, feeds)
+        except InputError as refusal:
+            raise with_other_misfits(str(refusal), decision.misfits) from None
         for warning in (*selection.warnings, *decision.warnings, *level_warnings(encoding)):
             team.announce(Warned(warning))
         for note in (*selection.notes, *decision.notes):
             team.announce(Noted(note))
         encoding.missing_values = list(self.options.missing_values)
-        classes = encoding.target.levels or None
+        encoding.not_missing = list(self.options.not_missing)
+        classes = encoding.target.levels or self.roles.classes
         contents: Contents[S] = Contents([], encoding.names, 0, selection.target, classes, encoding)
         contents.again = [partial(self._encoded, shard, encoding) for shard in shards]
         return contents, feeds
 
     def _encoded(self, shard: Shard, encoding: Encoding) -> Iterator[Rows]:
-        text = [column.name for column in encoding.used if column.kind == "category"]
-        for batch in shard.batches([column.name for column in encoding.used], text):
-            kept = encoding.complete(batch, False, Tally())
+        for batch in _used(shard, encoding):
+            kept = encoding.complete(batch)
             yield from encoding.blocks(batch, kept, self.roles.labels)
 
     def _sparse(
-        self, team: Team, shards: Sequence[Shard], make_sink: Callable[[int, bool], S]
+        self, team: Team, shards: Sequence[Shard], make_sink: Callable[[Layout], S]
     ) -> Rounds[tuple[Contents[S], list[_Feed[S]]]]:
         loaded = []
         for shard in shards:
-            rows = KeptRows(1, True)
-            for part in shard.parts:
-                assert isinstance(part.table, Libsvm)
-                for X, y in part.table.blocks(part.span):
-                    rows.add(X, y, None)
+            rows = KeptRows(Layout(1, sparse=True))
+            for X, y in _libsvm_blocks(shard):
+                rows.add(X, y, None)
             loaded.append(rows.finished())
         ends = [[X.indices.min(initial=1) == 0, X.indices.max(initial=-1)] for X, _, _ in loaded]
         from_zero, last = map(int, (yield from team.max(np.array(ends))))
@@ -218,18 +230,24 @@ class FileReader(Reader):
             raise InputError("The libsvm data is empty: it has no index:value pair.")
         base, feeds = 1 - from_zero, []
         for X, y, _ in loaded:
-            feeds.append(_Feed(make_sink(last + 1 - base, True), team.durable, Tally(len(y))))
+            feeds.append(
+                _Feed(make_sink(Layout(last + 1 - base, sparse=True)), team.durable, Tally(len(y)))
+            )
             feeds[-1].add(Rows(with_columns(X, base, last + 1 - base), y))
         names = [str(index) for index in range(base, last + 1)]
         again: list[Any] = [partial(_libsvm_rows, shard, base, len(names)) for shard in shards]
         return Contents([], names, 0, libsvm_base=base, again=again), feeds
 
 
-def _libsvm_rows(shard: Shard, base: int, width: int) -> Iterator[Rows]:
+def _libsvm_blocks(shard: Shard) -> Iterator[tuple[Matrix, Array]]:
     for part in shard.parts:
-        assert isinstance(part.table, Libsvm)
-        for X, y in part.table.blocks(part.span):
-            yield Rows(with_columns(X, base, width), y)
+        if isinstance(part.table, Libsvm):  # any other is empty
+            yield from part.table.blocks(part.span)
+
+
+def _libsvm_rows(shard: Shard, base: int, width: int) -> Iterator[Rows]:
+    for X, y in _libsvm_blocks(shard):
+        yield Rows(with_columns(X, base, width), y)
 
 
 def _require_width(encoding: Encoding) -> None:

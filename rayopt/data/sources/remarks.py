@@ -1,5 +1,6 @@
 """What the user is told about the rows and the levels that were read."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +13,11 @@ def row_remarks(
 ) -> tuple[dict[str, Any], list[str]]:
     total = sum((tally for _, tally in tallies), Tally())
     gaps = listing(f"{name} ({count:,})" for name, count in total.gaps.most_common())
+    spelt = listing((f'"{text}"' for text in sorted(total.spellings)), 20)
+    spelt = spelt and f" Taken for gaps: {spelt}; --not-missing keeps one as a value."
     if not total.rows and total.left_out:
         raise InputError(
-            f"Every row has a missing value, in: {gaps}. Leave the emptiest out with --drop."
+            f"Every row has a missing value, in: {gaps}. Leave the emptiest out with --drop.{spelt}"
         )
     if not total.rows:
         raise InputError("The data is empty: it has no rows.")
@@ -24,7 +27,7 @@ def row_remarks(
     if total.left_out:
         count = total.rows + total.left_out
         warnings.append(
-            f"{total.left_out:,} of {count:,} rows were left out for missing values in: {gaps}."
+            f"{total.left_out:,} of {count:,} rows were left out for missing values in: {gaps}.{spelt}"
         )
     small = [f"{name} ({tally.rows})" for name, tally in tallies if 0 < tally.rows <= width + 1]
     if private and small:
@@ -32,7 +35,9 @@ def row_remarks(
             "These shards have so few rows that sums over them can reveal the rows: "
             f"{listing(small)}. Pool small sites if their rows must stay private."
         )
-    if private and (empty := [name for name, tally in tallies if not tally.rows]):
+    if private and (
+        empty := [name for name, tally in tallies if tally.left_out and not tally.rows]
+    ):
         warnings.append(f"These shards have no usable rows: {listing(empty)}.")
     facts = {"rows": total.rows, "rows_left_out": total.left_out, "missing": dict(total.gaps)}
     return facts | {"agent_rows": [tally.rows for _, tally in tallies]}, warnings
@@ -45,10 +50,11 @@ def level_warnings(encoding: Encoding) -> list[str]:
             warnings.append(f'Column "{column.name}" is constant, so it gets no coefficient.')
         spellings: dict[str, list[str]] = {}
         for level in column.levels:
-            spellings.setdefault(level.casefold(), []).append(level)
+            plain = unicodedata.normalize("NFKC", level).casefold()
+            spellings.setdefault(plain.rstrip(".。") or plain, []).append(level)
         if alike := next((same for same in spellings.values() if len(same) > 1), None):
             warnings.append(
-                f'Column "{column.name}" has levels that differ only in case ({listing(alike)}). '
-                "They were kept apart."
+                f'Column "{column.name}" has levels that differ only in case, character width or a '
+                f"final full stop ({listing(alike)}). They were kept apart."
             )
     return warnings

@@ -1,21 +1,29 @@
 """One agent's share of the files, as that agent reads it."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from rayopt.arrays import Array
 from rayopt.data import limits
-from rayopt.data.columns.batch import Batch
-from rayopt.data.columns.cells import Cells
+from rayopt.data.columns.batch import Batch, Header
+from rayopt.data.columns.cells import Cells, cells_of
 from rayopt.data.columns.selection import lookup
+from rayopt.data.columns.values import Gaps, Notation
 from rayopt.data.formats.detect import open_table
 from rayopt.data.formats.files import File
-from rayopt.data.formats.table import Span, Table
+from rayopt.data.formats.parquet import BUNDLE_BYTES, SMALL_FILE_BYTES, Parquet, bundles
+from rayopt.data.formats.table import Empty, Span, Table
 from rayopt.data.options import ReadOptions
 from rayopt.errors import InputError
+
+_WORTH_BUNDLING = 16  # files; fewer are read sooner than `pyarrow.dataset` is imported
+_KEPT_PARTS = 2  # of a shard, that may keep what they have unpacked from one pass to the next
 
 
 @dataclass
@@ -37,12 +45,49 @@ class Part:
         self, names: Sequence[str], text: Collection[str], blank_rows: bool = False
     ) -> Iterator[Batch]:
         """Batches under the given names, however this file spells them."""
-        assert self.table is not None
-        own = {name: self.table.header.find(name) or name for name in names}
-        distinct = list(dict.fromkeys(own.values()))
-        for batch in self.table.batches(self.span, distinct, [own[n] for n in text], blank_rows):
+        table = self.table
+        assert table is not None
+        header = table.full_header
+        if header.empty:
+            return
+        own = {name: header.find(name) or name for name in names}
+        keys = [key for key in header.partitions if key in own.values()]
+        # Some column has to be read, if only to count the rows.
+        stored = [name for name in dict.fromkeys(own.values()) if name not in keys]
+        stored = stored or [next(name for name in header.names if name not in header.unreadable)]
+        first = self.span[0]
+        exact = [own[name] for name in text if own[name] not in keys]
+        for batch in table.batches(self.span, stored, exact, blank_rows):
+            for key in keys:
+                batch.cells[key] = _in_names(
+                    table.partition_column(key, first, batch.rows), table.options
+                )
+            first += batch.rows
             batch.cells = {name: batch.cells[spelt] for name, spelt in own.items()}
             yield batch
+
+
+def _in_names(column: pa.Array, options: ReadOptions) -> Cells:
+    """Cells whose texts come from the names of folders."""
+    gaps = Gaps(options.missing_values, options.not_missing, typed=True)
+    cells = cells_of(column, Notation(".", sure=True), gaps)
+    assert cells is not None
+    return cells
+
+
+def partition_levels(
+    files: Sequence[File], column: str, options: ReadOptions
+) -> list[str | None] | None:
+    """Each file's level of a column, if the folders of all of them give it."""
+    texts = []
+    for file in files:
+        own = dict(file.partitions)
+        key = Header(file.name, tuple(own)).find(column)
+        if key is None:
+            return None
+        texts.append(own[key])
+    levels, codes = _in_names(pa.array(texts, pa.string()), options).levels()
+    return [levels[code] if code >= 0 else None for code in codes]
 
 
 @dataclass
@@ -51,17 +96,49 @@ class Shard:
     # With --partition-by: the column, and the values whose rows are this agent's (None: a gap).
     only: tuple[str, frozenset[str | None]] | None = None
 
+    def opened(self, options: ReadOptions, hints: Sequence[str]) -> "Shard":
+        """With a table for each part. Many small Parquet files become a few parts."""
+        parts: list[Part] = []
+        for small, run in groupby(self.parts, _is_small):
+            own = list(run)
+            many = small and len(own) >= _WORTH_BUNDLING
+            if many and isinstance(own[0].open(options, hints), Parquet | Empty):
+                own = list(_bundled([part.file for part in own], options))
+            parts += own
+        for part in parts:
+            part.open(options, hints)
+        return Shard(parts, self.only)
+
     def batches(self, names: Sequence[str], text: Collection[str]) -> Iterator[Batch]:
         for part in self.parts:
-            if self.only is None:
-                yield from part.batches(names, text)
-                continue
-            column, mine = self.only
-            for batch in part.batches([*names, column], [*text, column]):
-                levels, codes = batch.cells[column].levels()
-                rows = np.flatnonzero(np.array([level in mine for level in [*levels, None]])[codes])
-                if len(rows):
-                    yield _subset(batch, rows)
+            yield from self._batches_of(part, names, text)
+            if part.table and len(self.parts) > _KEPT_PARTS and self.only is None:
+                part.table.release()
+
+    def _batches_of(
+        self, part: Part, names: Sequence[str], text: Collection[str]
+    ) -> Iterator[Batch]:
+        if self.only is None:
+            yield from part.batches(names, text)
+            return
+        column, mine = self.only
+        for batch in part.batches([*names, column], [*text, column]):
+            levels, codes = batch.cells[column].levels()
+            rows = np.flatnonzero(np.array([level in mine for level in [*levels, None]])[codes])
+            if len(rows):
+                yield _subset(batch, rows)
+
+
+def _is_small(part: Part) -> bool:
+    file = part.file
+    return part.count == 1 and not file.member and (file.size or math.inf) < SMALL_FILE_BYTES
+
+
+def _bundled(files: Sequence[File], options: ReadOptions) -> Iterator[Part]:
+    ends = np.cumsum([file.size for file in files]) // BUNDLE_BYTES
+    for _, group in groupby(zip(ends, files, strict=True), lambda pair: pair[0]):
+        for each in bundles([file for _, file in group], options):
+            yield Part(each) if isinstance(each, File) else Part(each.file, table=each)
 
 
 def _subset(batch: Batch, rows: Array) -> Batch:
@@ -78,7 +155,10 @@ def whole(part: Part, options: ReadOptions, hints: Sequence[str]) -> Part:
 def distinct_values(task: tuple[Part, ReadOptions, Sequence[str], str]) -> set[str]:
     """The values of one column of one file: a task for an actor."""
     part, options, hints, column = task
-    name = lookup(whole(part, options, hints).open(options, hints).header, column, "--partition-by")
+    header = whole(part, options, hints).open(options, hints).full_header
+    if header.empty:
+        return set()
+    name = lookup(header, column, "--partition-by")
     found: set[Any] = set()
     for batch in part.batches([name], [name]):
         levels, codes = batch.cells[name].levels()

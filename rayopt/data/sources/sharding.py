@@ -5,18 +5,21 @@ from typing import Any
 
 from rayopt.data.columns.selection import lookup, select
 from rayopt.data.columns.values import sorted_levels
+from rayopt.data.formats.columnar import TypedTable
 from rayopt.data.formats.detect import open_table
 from rayopt.data.formats.files import File
 from rayopt.data.formats.frames import Frame, as_arrow
 from rayopt.data.formats.table import Table, even_span
 from rayopt.data.options import ColumnOptions, ReadOptions
 from rayopt.data.sources.arrays import ENTRIES_PER_AGENT
-from rayopt.data.sources.base import Dataset, Source, TaskRunner
+from rayopt.data.sources.base import Dataset, Extent, Source, TaskRunner
 from rayopt.data.sources.reader import FileReader
-from rayopt.data.sources.shard import Part, Shard, distinct_values
+from rayopt.data.sources.shard import Part, Shard, distinct_values, partition_levels
 from rayopt.errors import InputError
 
-_INSPECTED = 64  # files whose headers the driver checks early; the agents check the rest
+_INSPECTED = 8  # files whose headers the driver checks early; the agents check the rest
+_TEXT_SLOWNESS = 2  # of parsing a byte of text, against decoding one of Parquet
+_SITES = 64  # more files than this are the parts of one table, not each someone's own
 
 
 class _Tables(Source):
@@ -27,19 +30,30 @@ class _Tables(Source):
         self.options = options
         self.roles = roles
         self._values: list[str] = []  # of the column to partition by
-        headers = [part.table.header for part in whole if part.table]
+        self._folders: list[str | None] | None = None  # each file's, if its folders give it
+        headers = [part.table.full_header for part in whole if part.table]
+        headers = [header for header in headers if not header.empty]
         if headers:
             select(headers, roles)
         if roles.partition_by:
             for header in headers:
                 lookup(header, roles.partition_by, "--partition-by")
 
+    @property
+    def partitioned(self) -> bool:
+        return self.roles.partition_by is not None
+
     def own_agents(self, wanted: int | None, run: TaskRunner) -> int | None:
         column = self.roles.partition_by
         if column is None:
             return wanted
-        tasks = [(part, self.options, self.roles.mentioned, column) for part in self.whole]
-        self._values = sorted_levels(list(set().union(*run(distinct_values, tasks))))
+        self._folders = partition_levels([part.file for part in self.whole], column, self.options)
+        if self._folders is None:
+            tasks = [(part, self.options, self.roles.mentioned, column) for part in self.whole]
+            found = set().union(*run(distinct_values, tasks))
+        else:
+            found = {level for level in self._folders if level is not None}
+        self._values = sorted_levels(list(found))
         count = len(self._values)
         if not count:
             raise InputError(f'Column "{column}" has no values to partition by.')
@@ -54,7 +68,14 @@ class _Tables(Source):
         shards = []
         for k, value in enumerate(self._values):
             own = frozenset([value, None] if k == 0 else [value])  # the first takes rows with a gap
-            shards.append(Shard([Part(p.file, table=p.table) for p in self.whole], (column, own)))
+            if self._folders is None:
+                parts = [Part(part.file, table=part.table) for part in self.whole]
+                shards.append(Shard(parts, (column, own)))
+            else:
+                pairs = zip(self.whole, self._folders, strict=True)
+                shards.append(
+                    Shard([Part(p.file, table=p.table) for p, level in pairs if level in own])
+                )
         names = [f"{column}={value}" for value in self._values]
         return Dataset(FileReader(self.options, self.roles, private=True), shards, names)
 
@@ -78,6 +99,18 @@ class Files(_Tables):
             file: open_table(file, options, roles.mentioned) for file in visible[:_INSPECTED]
         }
         super().__init__([Part(file, table=tables.get(file)) for file in files], options, roles)
+
+    def extent(self) -> Extent | None:
+        if any(self.pins or []):
+            return None
+        first = self.whole[0].table
+        size = sum(part.file.size or 0 for part in self.whole)
+        slowness = 1 if isinstance(first, TypedTable) else _TEXT_SLOWNESS
+        return Extent(slowness * size, len(first.header.names) if first else 0)
+
+    @property
+    def pooled(self) -> bool:
+        return len(self.whole) > _SITES and self.pins is None and not self.roles.partition_by
 
     def own_agents(self, wanted: int | None, run: TaskRunner) -> int | None:
         """Several files give one agent each."""
@@ -104,7 +137,8 @@ class Files(_Tables):
                     names.append(
                         f"{part.file} (part {index + 1})" if pieces > 1 else part.file.name
                     )
-        private = 1 < count == agents
+        parts_of_one = any(dict(p.file.partitions).keys() - p.file.above for p in self.whole)
+        private = 1 < count == agents and not parts_of_one
         return Dataset(FileReader(self.options, self.roles, private), shards, names, self.pins)
 
 
@@ -115,6 +149,9 @@ class Frames(_Tables):
         self.table = as_arrow(data)
         frame = Frame(self.table, options)
         super().__init__([Part(frame.file, table=frame)], options, roles)
+
+    def extent(self) -> Extent:
+        return Extent(self.table.nbytes, self.table.num_columns)
 
     def default_agents(self, cpus: int) -> int:
         return min(cpus, self.table.num_rows * self.table.num_columns // ENTRIES_PER_AGENT + 1)

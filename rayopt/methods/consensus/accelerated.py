@@ -13,7 +13,6 @@ from rayopt.rounds import Rounds
 
 # Steps that the acceleration remembers: at most, at least, and agents × unknowns × memory.
 _MOST_MEMORY, _LEAST_MEMORY, _MEMORY_ENTRIES = 50, 5, 200_000
-_MOST_MEMORY_IF_CURVED = 40  # older steps describe another Hessian
 _LONGEST_CYCLE = 64  # rounds; a switching cycle is accelerated as a whole, in one step
 _UNSTABLE = 100  # a residual this far above its best is growth, not a transient
 
@@ -22,8 +21,7 @@ class AcceleratedConsensus(Consensus):
     def setup(self) -> Rounds[None]:
         yield from super().setup()
         size = self.block.size
-        most = _MOST_MEMORY if self.linear else _MOST_MEMORY_IF_CURVED
-        memory = min(most, max(_LEAST_MEMORY, _MEMORY_ENTRIES // (self.team.count * size)))
+        memory = min(_MOST_MEMORY, max(_LEAST_MEMORY, _MEMORY_ENTRIES // (self.team.count * size)))
         self.anderson = Anderson(self.team, 2 * size, 3 * size, memory, self.linear)
         self.state.anderson = self.anderson.state
         self.state.coupling = yield from self._hear(self.state.x)

@@ -1,0 +1,101 @@
+"""What Parquet files and data frames share: Arrow's types, as rayopt's columns."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+import pyarrow as pa
+
+from rayopt.data import limits
+from rayopt.data.columns import vectors
+from rayopt.data.columns.cells import is_readable
+from rayopt.data.formats.columnar import TypedTable
+from rayopt.data.formats.files import File
+from rayopt.data.formats.table import Span, make_header
+from rayopt.data.options import ReadOptions
+from rayopt.errors import InputError
+
+_SAMPLE_ROWS = 256  # read at a time, in search of a first vector
+
+
+def _stored(kind: pa.DataType) -> pa.DataType:
+    return kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+
+
+def _unwrapped(column: pa.Array) -> pa.Array:
+    return column.storage if isinstance(column, pa.ExtensionArray) else column
+
+
+class ArrowTable(TypedTable):
+    """A vector v of length n becomes the columns v[0] to v[n − 1]."""
+
+    def __init__(
+        self,
+        file: File,
+        options: ReadOptions,
+        schema: pa.Schema,
+        rows: int,
+        categories: Collection[str] = (),
+    ) -> None:
+        """`categories` are fields that are declared so other than by their type."""
+        super().__init__(file, options, schema.names, rows)
+        self._origins: list[tuple[int, int | None]] = []  # each column's field, and its element
+        self._lengths: dict[int, int] = {}
+        self._field_names = self.header.names
+        names, elements, unreadable, declared = [], {}, {}, set()
+        for k, (name, field) in enumerate(zip(self.header.names, schema, strict=True)):
+            kind = _stored(field.type)
+            length = self._length(k, kind) if vectors.is_vector(kind) else 0
+            if 0 < length <= limits.MAX_FILE_COLUMNS:
+                self._lengths[k] = length
+                elements[name] = tuple(f"{name}[{j}]" for j in range(length))
+                names += elements[name]
+                self._origins += [(k, j) for j in range(length)]
+                continue
+            names.append(name)
+            self._origins.append((k, None))
+            if length:
+                unreadable[name] = f"vectors of length {length:,}, which only libsvm files can hold"
+            elif not is_readable(kind):
+                unreadable[name] = f"the type {field.type}"
+            if pa.types.is_dictionary(kind) or field.name in categories:
+                declared.add(name)
+        self.header = replace(
+            make_header(file, names),
+            repeated=self.header.repeated,
+            vectors=elements,
+            unreadable=unreadable,
+            categories=frozenset(declared),
+        )
+
+    @abstractmethod
+    def _fields(self, span: Span, fields: list[int], size: int) -> Iterator[list[pa.Array]]: ...
+
+    def _length(self, field: int, kind: pa.DataType) -> int:
+        """Of the first vector; 0 if there is none."""
+        if pa.types.is_fixed_size_list(kind):
+            return int(kind.list_size)
+        for (column,) in self._fields((0, self.rows), [field], _SAMPLE_ROWS):
+            found = vectors.lengths(_unwrapped(column))
+            if (found >= 0).any():
+                return int(found[found >= 0][0])
+        return 0
+
+    def _read(self, span: Span, columns: list[int], size: int) -> Iterator[list[pa.Array]]:
+        origins = [self._origins[k] for k in columns]
+        fields = list(dict.fromkeys(field for field, _ in origins))
+        first = span[0]
+        for arrays in self._fields(span, fields, size):
+            read = dict(zip(fields, map(_unwrapped, arrays), strict=True))
+            for field in self._lengths.keys() & read.keys():
+                try:
+                    read[field] = vectors.as_matrix(read[field], self._lengths[field])
+                except vectors.Ragged as ragged:
+                    name = self._field_names[field]
+                    raise InputError(
+                        f'{self._place(first, ragged.row)}: column "{name}" holds a vector of '
+                        f"length {ragged.length:,}, after one of {self._lengths[field]:,}. Give "
+                        f"them one length, or pass --drop {name}."
+                    ) from None
+            yield [read[k] if j is None else pa.array(read[k][j]) for k, j in origins]
+            first += len(arrays[0])

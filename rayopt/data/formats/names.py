@@ -1,0 +1,82 @@
+"""What the names in a folder or an archive say: which files are data, and Hive's partitions."""
+
+import re
+from collections.abc import Sequence
+from urllib.parse import unquote
+
+Partitions = tuple[tuple[str, str | None], ...]  # each column's name, and its value or None
+
+_PACKED = r"(\.(gz|bz2|xz|zst))?"
+_DATA = re.compile(
+    r".*(\.(csv|tsv|tab|txt|dat|data|parquet|parq|pq|xlsx|xlsm|xls|ods|npy|npz|svm|libsvm|svmlight"
+    rf"|zip){_PACKED}|\.gz)",
+    re.IGNORECASE | re.DOTALL,
+)
+# Parts as Spark, Hadoop, Hive, Trino and Redshift name them, with no extension.
+_PART = re.compile(rf"(part[-_.]?(\w-)?\d[^.]*|\d{{4,}}[-_][^.]*|[\da-f-]{{32,}}){_PACKED}")
+# What writers, and then editors and people, leave beside data. It never holds any of the rows.
+_WRITERS_MARKER = re.compile(
+    r"_(SUCCESS|metadata|common_metadata|spark_metadata|delta_log)|_(started|committed)_.*"
+    r"|.*(_\$folder\$|\.crc)"
+)
+_MARKER = re.compile(
+    _WRITERS_MARKER.pattern + r"|__(macosx|pycache__)"
+    r"|\._.*|~\$.*|\.~lock\..*|thumbs\.db|desktop\.ini"
+    r"|\.(git\w*|ds_store|ipynb_checkpoints|keep)"
+    r"|(readme|licen[cs]e|copying|notice)([-_ ][^.]*)?\.(txt|md|rst)|readme|licen[cs]e|makefile"
+    r"|.*\.(md|rst|pdf|html|png|jpe?g|svg|py|ipynb|r|sh|sql|toml|ya?ml|docx?|log|md5|sha256)",
+    re.IGNORECASE | re.DOTALL,
+)
+_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL")  # the second is DuckDB's
+
+
+def natural(path: str) -> list[int | str]:
+    """Orders part2 before part10."""
+    return [int(piece) if k % 2 else piece for k, piece in enumerate(re.split(r"(\d+)", path))]
+
+
+def is_marker(name: str) -> bool:
+    return _MARKER.fullmatch(name) is not None
+
+
+def is_writers_marker(name: str) -> bool:
+    return _WRITERS_MARKER.fullmatch(name) is not None
+
+
+def is_partition(folder: str) -> bool:
+    return "=" in folder[1:]
+
+
+def partitions_in(folders: Sequence[str]) -> Partitions:
+    found = {}
+    for folder in filter(is_partition, folders):
+        key, _, value = folder.partition("=")
+        found[unquote(key)] = None if value in _NULLS else unquote(value)
+    return tuple(found.items())
+
+
+def _hidden(path: str) -> bool:
+    *folders, name = path.split("/")
+    plain = [folder for folder in folders if not is_partition(folder)]
+    return any(part.startswith((".", "_")) for part in [*plain, name])
+
+
+def data_among(paths: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Of paths within a folder: those named like data, and the others that might be data."""
+    possible = [path for path in paths if not _has_marker(path)]
+    visible = [path for path in possible if not _hidden(path)]
+    names = [path.rpartition("/")[2] for path in visible]
+    data = [
+        path
+        for path, name in zip(visible, names, strict=True)
+        if _DATA.fullmatch(name) or _PART.fullmatch(name)
+    ]
+    # With no such name, the content decides. Files with no extension go first.
+    data = data or [path for path, name in zip(visible, names, strict=True) if "." not in name]
+    data = data or visible
+    return sorted(data, key=natural), sorted(set(possible) - set(data), key=natural)
+
+
+def _has_marker(path: str) -> bool:
+    *folders, name = path.split("/")
+    return is_marker(name) or any(f.startswith((".", "_")) and is_marker(f) for f in folders)

@@ -1,0 +1,177 @@
+"""Parquet files: a large one by row groups, and many small ones as one table."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from rayopt.data.formats.arrow import ArrowTable
+from rayopt.data.formats.files import File
+from rayopt.data.formats.table import Span, even_span
+from rayopt.data.formats.urls import file_system, is_url
+from rayopt.data.options import ReadOptions
+
+_INT96_UNIT = "us"  # as Spark means them; nanoseconds overflow outside the years 1677 to 2262
+_LOCAL_BUFFER = 1 << 16  # small, or a whole row group would be held at once
+# A file this small costs more to open than to read. A bundle of them is held while it is read.
+SMALL_FILE_BYTES, BUNDLE_BYTES = 1 << 20, 32 << 20
+_INTERVAL_SECONDS = 30 * 86_400, 86_400, 1e-3  # of a month, as DuckDB counts it; a day; a ms
+
+
+def _pandas_categories(schema: pa.Schema) -> set[str]:
+    """Parquet keeps the dictionary type only for text. For numbers, pandas leaves a note."""
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    return {c.get("field_name") for c in columns if c.get("pandas_type") == "categorical"}
+
+
+def _intervals(metadata: Any) -> set[str]:
+    columns = (metadata.schema.column(k) for k in range(metadata.num_columns))
+    return {column.path for column in columns if str(column.logical_type) == "Interval"}
+
+
+def _with_seconds(schema: pa.Schema, intervals: set[str]) -> pa.Schema:
+    return pa.schema(f.with_type(pa.float64()) if f.name in intervals else f for f in schema)
+
+
+def _seconds(column: pa.Array) -> pa.Array:
+    counts = np.frombuffer(column.buffers()[1], "<u4", 3 * len(column), 12 * column.offset)
+    gaps = column.is_null().to_numpy(zero_copy_only=False)
+    return pa.array(counts.reshape(-1, 3) @ np.array(_INTERVAL_SECONDS), mask=gaps)
+
+
+class Parquet(ArrowTable):
+    def __init__(self, file: File, options: ReadOptions, packed: bool) -> None:
+        self.file = file
+        self._packed = packed
+        self._remote = is_url(file.location) and not packed
+        self._footer = None  # kept where reading it again would be another request
+        with self._reader() as reader:
+            schema, footer = reader.schema_arrow, reader.metadata
+        self._footer = footer if self._remote else None
+        self._names = schema.names
+        self._text = {f.name for f in schema if f.type in (pa.string(), pa.large_string())}
+        self._intervals = _intervals(footer)
+        sizes = [footer.row_group(k).num_rows for k in range(footer.num_row_groups)]
+        self._starts = np.cumsum([0, *sizes])
+        readable = _with_seconds(schema, self._intervals)
+        super().__init__(file, options, readable, footer.num_rows, _pandas_categories(schema))
+
+    @contextmanager
+    def _reader(self, coded: Sequence[str] = ()) -> Iterator[Any]:
+        """From an object store, a row group's columns come in a few large reads."""
+        from pyarrow import parquet
+
+        file = self.file
+        with file.guarded(), file.seekable() if self._packed else file.native() as stream:
+            yield parquet.ParquetFile(
+                stream,
+                metadata=self._footer,
+                read_dictionary=list(coded),
+                buffer_size=0 if self._remote else _LOCAL_BUFFER,
+                pre_buffer=self._remote,
+                coerce_int96_timestamp_unit=_INT96_UNIT,
+            )
+
+    def span(self, part: int, parts: int, scans: Sequence[Any]) -> Span:
+        """In an object store, parts end where row groups do, so that none is fetched twice."""
+        span = even_span(self.rows, part, parts)
+        if not self._remote or parts >= len(self._starts):
+            return span
+        first, stop = even_span(len(self._starts) - 1, part, parts)
+        return int(self._starts[first]), int(self._starts[stop])
+
+    def _fields(self, span: Span, fields: list[int], size: int) -> Iterator[list[pa.Array]]:
+        names = [self._names[k] for k in fields]
+        first = int(np.searchsorted(self._starts, span[0], "right")) - 1
+        position = int(self._starts[first])
+        with self._reader([name for name in names if name in self._text]) as reader:
+            for group in range(first, reader.num_row_groups):
+                for batch in reader.iter_batches(size, [group], names, use_threads=False):
+                    wanted = batch[max(span[0] - position, 0) : span[1] - position]
+                    position += batch.num_rows
+                    if wanted.num_rows:
+                        yield [self._column(wanted, name) for name in names]
+                    if position >= span[1]:
+                        return
+
+    def _column(self, batch: pa.RecordBatch, name: str) -> pa.Array:
+        return _seconds(batch.column(name)) if name in self._intervals else batch.column(name)
+
+
+class Bundle(ArrowTable):
+    """Small files with one schema and the same partition keys, read by `pyarrow.dataset`."""
+
+    def __init__(self, files: Sequence[File], fragments: list[Any], options: ReadOptions) -> None:
+        from pyarrow import dataset
+
+        self.files = files
+        self.file = files[0]
+        schema = fragments[0].physical_schema
+        self._dataset = dataset.FileSystemDataset(
+            fragments, schema, fragments[0].format, fragments[0].filesystem
+        )
+        self._counts = np.array([fragment.metadata.num_rows for fragment in fragments])
+        self._held: dict[str, pa.ChunkedArray] = {}
+        self._names = schema.names
+        rows = int(self._counts.sum())
+        super().__init__(files[0], options, schema, rows, _pandas_categories(schema))
+
+    @property
+    def stamp(self) -> tuple[int, int]:
+        sizes, times = zip(*(file.stamp for file in self.files), strict=True)
+        return sum(sizes), max(times)
+
+    def _files_of(self, first: int, count: int) -> Any:
+        return np.searchsorted(self._counts.cumsum(), np.arange(first, first + count), "right")
+
+    def partition_column(self, key: str, first: int, count: int) -> pa.Array:
+        values = pa.array([dict(file.partitions)[key] for file in self.files], pa.string())
+        return values.dictionary_encode().take(self._files_of(first, count))
+
+    def _place(self, first: int, row: int) -> str:
+        (k,) = self._files_of(first + row, 1)
+        return f"{self.files[k]}, row {first + row - self._counts[:k].sum() + 1:,}"
+
+    def _fields(self, span: Span, fields: list[int], size: int) -> Iterator[list[pa.Array]]:
+        names = [self._names[k] for k in fields]
+        if not self._held.keys() >= set(names):
+            with self.file.guarded():
+                table = self._dataset.to_table(columns=names)
+            self._held = dict(zip(names, table.columns, strict=True))
+        for start in range(*span, size):
+            stop = min(start + size, span[1])
+            yield [self._held[name][start:stop].combine_chunks() for name in names]
+
+    def release(self) -> None:
+        self._held = {}
+
+
+def bundles(files: Sequence[File], options: ReadOptions) -> Iterator[Bundle | File]:
+    """The files in their order. Any that is odd, or not Parquet, comes by itself."""
+    from pyarrow import dataset
+
+    reading = dataset.ParquetReadOptions(coerce_int96_timestamp_unit=_INT96_UNIT)
+    form = dataset.ParquetFileFormat(reading)
+
+    def opened(file: File) -> tuple[File, Any, Any]:
+        system, path = file_system(file.location)
+        fragment = form.make_fragment(path.replace(os.sep, "/"), system, file_size=file.size)
+        try:
+            fragment.ensure_complete_metadata()
+        except (pa.ArrowException, OSError):
+            return file, None, None
+        keys = [key for key, _ in file.partitions]
+        schema = fragment.physical_schema
+        return file, fragment, (schema, keys, file.above, file.location.partition("://")[1:2])
+
+    for kind, alike in groupby(map(opened, files), lambda found: found[2]):
+        own, fragments, _ = zip(*alike, strict=True)
+        rows = kind and any(fragment.metadata.num_rows for fragment in fragments)
+        if rows and len(own) > 1 and not _intervals(fragments[0].metadata):
+            yield Bundle(own, list(fragments), options)
+        else:
+            yield from own

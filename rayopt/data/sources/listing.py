@@ -1,0 +1,140 @@
+"""Folders and globs, which mean the same on this machine and in an object store."""
+
+import fnmatch
+import glob
+import os
+import posixpath
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from rayopt.data.formats.files import PARQUET_MAGIC, File
+from rayopt.data.formats.names import data_among, is_marker, is_partition, natural
+from rayopt.data.formats.urls import Url, client, is_url
+from rayopt.errors import redacted
+
+
+class Store:
+    """The file system of one of the user's paths or URLs. Its paths are absolute, with slashes."""
+
+    def __init__(self, given: str) -> None:
+        from pyarrow import fs
+
+        self._url = Url.parse(given) if is_url(given) else None
+        self._system, self._root = client(self._url) if self._url else (fs.LocalFileSystem(), "")
+        self._relative = not (self._url or os.path.isabs(given))
+        self._here = os.getcwd().replace(os.sep, "/") + "/"
+        whole = self._url.path if self._url else os.path.abspath(given).replace(os.sep, "/")
+        self.path = whole.rstrip("/") or "/"
+
+    def location(self, path: str) -> str:
+        return self._url.at(path) if self._url else path
+
+    def shown(self, path: str) -> str:
+        if self._url:
+            return redacted(self._url.store + path)
+        return path.removeprefix(self._here) if self._relative else path
+
+    def file(self, path: str, size: int | None = None) -> File:
+        return File(self.location(path), self.shown(path), size=size)
+
+    def info(self, path: str) -> Any:
+        return self._system.get_file_info(self._root + path)
+
+    def is_folder(self, path: str) -> bool:
+        return bool(self.info(path).type.name == "Directory")
+
+    def entries(self, folder: str, *, recursive: bool = False) -> dict[str, int | None]:
+        """The size of each file, and None for each folder, by its path within `folder`."""
+        from pyarrow import fs
+
+        top = (self._root + folder).rstrip("/") + "/"
+        found = self._system.get_file_info(fs.FileSelector(top, True, recursive))
+        return {
+            entry.path[len(top) :].strip("/"): entry.size if entry.is_file else None
+            for entry in found
+            if entry.is_file or entry.type == fs.FileType.Directory
+        }
+
+
+@dataclass
+class Found:
+    """Files by their paths, with their sizes. `top` is the folder that the user named."""
+
+    top: str
+    files: dict[str, int | None] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)  # what might be data, but was not taken
+    folders: list[str] = field(default_factory=list)  # all those met below `top`
+
+    def add_folder(self, store: Store, folder: str) -> None:
+        entries = store.entries(folder, recursive=True)
+        inside = [name for name, size in entries.items() if size is not None]
+        # Our own run folders may sit among the data, and their CSV files are not shards.
+        runs = tuple(name.removesuffix("job.json") for name in inside if name.endswith("/job.json"))
+        data, others = data_among([name for name in inside if not name.startswith(runs)])
+        for name in others:
+            path = posixpath.join(folder, name)
+            if _is_bare_parquet(store, name, path):
+                data.append(name)
+            elif entries[name]:
+                self.skipped.append(path)
+        self.files |= {posixpath.join(folder, name): entries[name] for name in data}
+        self.folders += [posixpath.join(folder, n) for n, size in entries.items() if size is None]
+
+    def add_matches(self, store: Store, pattern: Sequence[str]) -> None:
+        """A folder that matches is read if it is a partition, or if no file matches."""
+        matches = dict(_matches(store, self.top, pattern))
+        matches = {p: size for p, size in matches.items() if not is_marker(posixpath.basename(p))}
+        self.files = {path: size for path, size in matches.items() if size is not None}
+        only_folders = not self.files
+        for folder in (path for path, size in matches.items() if size is None):
+            name = posixpath.basename(folder)
+            if is_partition(name) or (only_folders and not name.startswith("_")):
+                self.add_folder(store, folder)
+            elif pattern[-1] != "**" and "**" not in pattern[:-1]:
+                self.skipped.append(folder + "/")
+
+    def in_order(self) -> list[str]:
+        return sorted(self.files, key=natural)
+
+
+def _is_bare_parquet(store: Store, name: str, path: str) -> bool:
+    if "." in name.rpartition("/")[2] or not data_among([name])[0]:
+        return False
+    with store.file(path).raw() as stream:
+        return bool(stream.read(len(PARQUET_MAGIC)) == PARQUET_MAGIC)
+
+
+def _matches(store: Store, folder: str, pattern: Sequence[str]) -> Iterator[tuple[str, int | None]]:
+    """As in a shell: a wildcard stays within a name and passes over a leading dot; ** descends."""
+    step, rest = pattern[0], pattern[1:]
+    if step == "**" and rest:
+        yield from _matches(store, folder, rest)
+    for name, size in store.entries(folder).items():
+        if (name.startswith(".") and not step.startswith(".")) or not fnmatch.fnmatch(name, step):
+            continue
+        path = posixpath.join(folder, name)
+        if not rest:
+            yield path, size
+        if size is None and (rest or step == "**"):
+            yield from _matches(store, path, pattern if step == "**" else rest)
+
+
+def listed(store: Store) -> Found | None:
+    """What the store's path names. None if there is nothing of that name."""
+    info = store.info(store.path)
+    if info.is_file:
+        return Found(posixpath.dirname(store.path), {store.path: info.size})
+    if info.type.name == "Directory":
+        found = Found(store.path)
+        found.add_folder(store, store.path)
+        return found
+    steps = store.path.split("/")
+    wild = [k for k, step in enumerate(steps) if glob.has_magic(step)]
+    # The working directory's own name may hold brackets.
+    wild = [k for k in wild if not store.is_folder("/".join(steps[: k + 1]))]
+    if not wild:
+        return None
+    found = Found("/".join(steps[: wild[0]]) or "/")
+    found.add_matches(store, steps[wild[0] :])
+    return found
