@@ -1,3 +1,3 @@
-from rayopt.cli import main
+from rayopt.cli import command
 
-main()
+command()

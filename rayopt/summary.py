@@ -115,7 +115,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
         ("Shared", result.shared),
         (
             "Seconds",
-            ", ".join(f"{phase} {seconds[phase]:.2f}" for phase in ("start", "load", "solve")),
+            ", ".join(f"{phase} {taken:.2f}" for phase, taken in seconds.items()),
         ),
     ]
 

@@ -37,6 +37,11 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _alone(function: Callable[..., T], *arguments: Any) -> T:
+    _cores.set(1)
+    return function(*arguments)
+
+
 def in_threads(function: Callable[..., T], *arguments: Sequence[Any]) -> list[T]:
     """Like `map`. Of several errors, that of the first item is raised."""
     calls = list(zip(*arguments, strict=True))
@@ -45,7 +50,7 @@ def in_threads(function: Callable[..., T], *arguments: Sequence[Any]) -> list[T]
         return [function(*call) for call in calls]
     # NumPy and SciPy each have a pool of BLAS threads, which would spin against ours.
     with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
-        futures = [pool.submit(copy_context().run, function, *call) for call in calls]
+        futures = [pool.submit(copy_context().run, _alone, function, *call) for call in calls]
         try:
             return [future.result() for future in futures]
         finally:

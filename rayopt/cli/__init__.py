@@ -4,6 +4,8 @@ import io
 import os
 import sys
 
+from rayopt.cli import launch
+
 
 def main() -> None:
     from rayopt.cli.app import app
@@ -21,3 +23,14 @@ def main() -> None:
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
+
+
+def command() -> None:
+    """`main`, as the whole of a process."""
+    launch.begin()
+    try:
+        main()
+    except SystemExit as end:
+        if not isinstance(end.code, int | None):
+            raise
+        launch.end(end.code or 0)

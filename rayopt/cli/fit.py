@@ -1,9 +1,9 @@
 """The commands that fit: one for each kind of model in the table of losses."""
 
-import time
 from dataclasses import replace
 from typing import Any
 
+from rayopt.cli import launch
 from rayopt.cli import options as o
 from rayopt.cli.output import finish_run, run_progress
 from rayopt.fitting.options import GROUPS
@@ -23,7 +23,8 @@ def fit_command(loss: type[Loss]) -> o.Command:
             from rayopt.fitting.run import describe, run_fit
             from rayopt.storage.folder import RunFolder
 
-            began = time.perf_counter()
+            launch.spare_pandas()
+            began = launch.began()
             folder = None if out is None else RunFolder(out, overwrite=overwrite)
             fit = describe(data, loss.kind, given)
             fit = replace(fit, cluster=replace(fit.cluster, progress=progress))

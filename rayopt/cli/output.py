@@ -16,6 +16,8 @@ from rich.spinner import Spinner
 from rich.table import Table as Grid
 from rich.text import Text
 
+from rayopt.meter import Read
+
 if TYPE_CHECKING:
     from rayopt.result import Result
     from rayopt.summary import Table
@@ -88,9 +90,29 @@ def live_line(on_interrupt: str = "") -> Iterator[Callable[[str], None]]:
         raise typer.Exit(1) from None
 
 
+class ReadingClock:
+    """The time left in a pass over the data, from its pace since it was first seen."""
+
+    def __init__(self) -> None:
+        self._first: tuple[Read, float] | None = None
+
+    def text(self, read: Read, now: float) -> str:
+        if self._first is None or self._first[0].number != read.number:
+            self._first = read, now
+        before, then = self._first
+        share = read.bytes / read.total_bytes
+        text = f"Reading, pass {read.number}: {read.rows:,} rows, {share:.0%}"
+        text += f" of {read.total_bytes / 1e6:,.0f} MB"
+        if read.bytes <= before.bytes:
+            return text
+        left = (read.total_bytes - read.bytes) * (now - then) / (read.bytes - before.bytes)
+        return f"{text}, {left:.0f} s left"
+
+
 @contextmanager
-def run_progress(out: Path | None) -> Iterator[Callable[[Any], None]]:
+def run_progress(out: Path | None) -> Iterator[Callable[[Any], None] | None]:
     began = time.perf_counter()
+    clock = ReadingClock()
     phases = {
         "starting": "Starting the actors",
         "loading": "Reading the data",
@@ -100,12 +122,14 @@ def run_progress(out: Path | None) -> Iterator[Callable[[Any], None]]:
 
         def update(progress: Any) -> None:
             text, row = phases.get(progress.phase, f"Round {progress.rounds:,}"), progress.latest
-            if row and progress.phase == "solving":
+            if progress.read:
+                text = clock.text(progress.read, time.perf_counter())
+            elif row and progress.phase == "solving":
                 error = row.optimality + row.disagreement
                 text += f"   objective {row.objective:.8g}   error {error:.1e}"
             show(f"{text}   {time.perf_counter() - began:.0f} s")
 
-        yield update
+        yield update if sys.stderr.isatty() else None
 
 
 def finish_run(result: "Result", as_json: bool, out: Path | None) -> None:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigsh
+import scipy
 
 from rayopt.arrays import DENSE_LIMIT, EPS, Array
 from rayopt.costs.proximal import proximal_point
@@ -73,8 +73,10 @@ class Cost(ABC):
         if not self.hessian_product(x, start).any():
             return 0.0, 0.0
         shape = (self.size, self.size)
-        operator = LinearOperator(shape, lambda v: self.hessian_product(x, v), dtype=float)
-        return 0.0, float(eigsh(operator, 1, v0=start, tol=_LANCZOS_TOL)[0][0])
+        operator = scipy.sparse.linalg.LinearOperator(
+            shape, lambda v: self.hessian_product(x, v), dtype=float
+        )
+        return 0.0, float(scipy.sparse.linalg.eigsh(operator, 1, v0=start, tol=_LANCZOS_TOL)[0][0])
 
     def prox(self, point: Array, step: float, start: Array | None = None) -> Array:
         """The x that minimises f(x) + ‖x − point‖²/(2·step); `start` is a guess at it."""

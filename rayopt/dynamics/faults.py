@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from rayopt.arrays import Array
 from rayopt.errors import InputError, require_positive
@@ -48,7 +48,7 @@ class LinkFaults:
         if not self.noise:
             return values
         entries = edges[:, None] * values.shape[1] + np.arange(values.shape[1])
-        return values + self.noise * ndtri(_uniform(seed, 2 * tick + 1, entries))
+        return values + self.noise * scipy.special.ndtri(_uniform(seed, 2 * tick + 1, entries))
 
 
 def _uniform(seed: int, stream: int, index: Array) -> Array:

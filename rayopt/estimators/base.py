@@ -47,7 +47,7 @@ class DistributedEstimator(BaseEstimator):
         return tags
 
     def _checked(self, X: Any, y: Any, **checks: Any) -> tuple[Matrix, Array]:
-        vars(self).pop("encoding_", None)
+        self.__dict__.pop("encoding_", None)
         if has_levels(X):
             validate_data(self, X, y, skip_check_array=True)
             y = check_array(y, ensure_2d=False, dtype=float if checks.get("y_numeric") else None)
@@ -58,7 +58,7 @@ class DistributedEstimator(BaseEstimator):
     def _adopt(self, data: SharedData, y: Any, sample_weight: Any) -> None:
         if y is not None or sample_weight is not None:
             raise InputError("Shared data holds its own y and weights: call fit(data) alone.")
-        vars(self).pop("encoding_", None)
+        self.__dict__.pop("encoding_", None)
         self.n_features_in_ = data.columns
         if data.feature_names is not None:
             self.feature_names_in_ = data.feature_names

@@ -175,6 +175,7 @@ def run_fit(fit: Fit, folder: RunFolder | None = None, began: float | None = Non
         fit = replace(fit, cluster=prepared.cluster)
     if fit.title:
         result.summary["title"] = fit.title
+    solved = time.perf_counter()
     try:
         if fit.test.test is not None and result.status not in ("diverged", "interrupted"):
             _score(fit, result)
@@ -182,6 +183,8 @@ def run_fit(fit: Fit, folder: RunFolder | None = None, began: float | None = Non
         if folder is not None:  # a fault in the test data must not cost the model
             folder.save(result)
             result.report(folder.path)
+    if folder is not None or fit.test.test is not None:
+        result.seconds["finish"] = time.perf_counter() - solved
     return result
 
 

@@ -11,7 +11,7 @@ from rayopt.runtime.options import ClusterOptions
 from rayopt.threads import available_cores
 
 _RAY_START = 6.0  # seconds, with its first actors
-# Bytes a second of the work that threads cannot share, and actors can: Python's own part of reading,
+# Bytes a second of the work that threads cannot share, and actors can: Python's part of reading,
 # and for any loss but the squared one, the agents' steps too.
 _READING_RATE, _STEPPING_RATE = 4e8, 1e8
 _GRAMS_PER_AGENT = 4  # d×d matrices: two while its sums grow, and as many again to leave room

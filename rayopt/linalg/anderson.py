@@ -16,8 +16,6 @@ from rayopt.rounds import Pending, Team
 # than the last, and than the best. The ceiling also sinks at each step, so that it tends to zero.
 _OVER_LAST, _OVER_BEST, _SINKING = 2, 4, 1 - 1e-3
 _IMPROVED = 0.99  # a residual under this share of the best is progress
-# After so many memories' worth of steps with no progress, so many plain ones change the scene.
-_PATIENCE, _PLAIN_STEPS = 3, 10
 # Ridges on the weights: against a memory of nearly parallel differences, and against differences
 # that are small beside the residual, as on a flat stretch. Those of a linear map are exact.
 _RIDGE, _FLAT_RIDGE, _FLAT_RIDGE_IF_LINEAR = 1e-12, 1e-8, 1e-20
@@ -34,8 +32,6 @@ class AndersonState:
     extrapolated: bool = False
     best: float = math.inf
     ceiling: float = math.inf
-    since_best: int = 0
-    plain_steps: int = 0  # to take before accelerating again
 
 
 class Anderson:
@@ -57,7 +53,7 @@ class Anderson:
 
     def forget(self) -> None:
         """Start afresh, as after a change of the map."""
-        self._clear_memory(self.state.plain_steps)
+        self._clear_memory()
         self.state.best = self.state.ceiling = math.inf
 
     def offer(self, residual: Array) -> Pending:
@@ -77,7 +73,7 @@ class Anderson:
         size = math.sqrt(products[0])
         previous = state.image
         if state.extrapolated and not size <= state.ceiling and previous is not None:
-            self._clear_memory(0)
+            self._clear_memory()
             return previous
         self._accept(size)
         state.image = image
@@ -88,13 +84,6 @@ class Anderson:
         state.images[:, slot] = image - previous
         state.gram[slot, :used] = state.gram[:used, slot] = products[1 + used :]
         state.stored += 1
-        if state.since_best > _PATIENCE * self.memory:
-            self._clear_memory(_PLAIN_STEPS)
-            return image
-        if state.plain_steps:
-            state.plain_steps -= 1
-            state.since_best = 0
-            return image
         state.extrapolated = True
         weights = self._weights(products[1 : 1 + used], size)
         return image - np.matmul(weights, state.images[:, :used])
@@ -105,22 +94,19 @@ class Anderson:
 
     def _accept(self, size: float) -> None:
         state = self.state
-        state.since_best += 1
         if size < _IMPROVED * state.best:
             state.best = size
-            state.since_best = 0
         ceiling = _OVER_LAST * size
         if state.extrapolated:
             ceiling = min(ceiling, _SINKING * state.ceiling, _OVER_BEST * state.best)
         state.ceiling = ceiling
         state.extrapolated = False
 
-    def _clear_memory(self, plain_steps: int) -> None:
+    def _clear_memory(self) -> None:
         state = self.state
         state.residual = state.image = None
-        state.stored = state.since_best = 0
+        state.stored = 0
         state.extrapolated = False
-        state.plain_steps = plain_steps
 
     def _weights(self, right: Array, size: float) -> Array:
         gram = self.state.gram[: len(right), : len(right)]

@@ -67,6 +67,7 @@ class Coded:
     def __getitem__(self, rows: Any) -> "Coded":
         return Coded(self.numbers[rows], self.codes[rows], self.coding)
 
+    @cached_property
     def indicators(self) -> Matrix:
         """A column for every level."""
         count, categories = self.codes.shape
@@ -76,6 +77,8 @@ class Coded:
         return sparse.csr_array(parts, (count, sum(self.coding.sizes)))
 
     def level_sums(self, values: Array) -> Array:
+        if values.ndim == 2:
+            return self.indicators.T @ values
         levels = sum(self.coding.sizes)
         return sum((np.bincount(own, values, levels) for own in self.codes.T), np.zeros(levels))
 
@@ -106,7 +109,7 @@ class Coded:
 
     def tocsr(self) -> Matrix:
         coding = self.coding
-        levels = self.indicators()[:, coding.with_column]
+        levels = self.indicators[:, coding.with_column]
         X = sparse.hstack([sparse.csr_array(self.numbers), levels], "csr")
         places = np.append(coding.numbers_at, coding.levels_at).astype(X.indices.dtype)
         X = sparse.csr_array((X.data, places[X.indices], X.indptr), self.shape)
@@ -121,7 +124,7 @@ class Coded:
         pairs = PairCounts(coding)
         pairs.add(self.codes, weights)
         own, at = coding.with_column, np.append(coding.numbers_at, size - 1)
-        across = (self.indicators().T @ weighted)[own]
+        across = self.level_sums(weighted)[own]
         total = np.empty((size, size))
         total[np.ix_(at, at)] = rows.T @ weighted
         total[np.ix_(coding.levels_at, at)] = across
@@ -142,7 +145,8 @@ class PairCounts:
             small = shape[0] * shape[1] <= _DENSE_PAIRS
             self._tables[a, b] = np.zeros(shape) if small else sparse.csr_array(shape)
 
-    def add(self, codes: Array, weights: Array) -> None:
+    def add(self, codes: Array, weights: Array | None) -> None:
+        weights = np.ones(len(codes)) if weights is None else weights
         own = np.subtract(codes.T, self._coding.firsts[:, None], dtype=np.intp, order="C")
         for (a, b), table in self._tables.items():
             if sparse.issparse(table):

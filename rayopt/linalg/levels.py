@@ -16,6 +16,7 @@ from rayopt.linalg.moments import Moments
 
 # A pivot under this share of its level's count is rounding. The next pass checks that it is.
 _NO_PIVOT = 1e-11
+_BLOCK_ENTRIES = 1 << 22  # of the inverse's rows that are held at a time (32 MB)
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,13 @@ class LevelSums:
 
     def add(self, X: Coded, y: Array, weights: Array | None) -> None:
         self._rows += len(y) if weights is None else int(np.count_nonzero(weights))
-        weights = np.ones(len(y)) if weights is None else weights
-        values = np.array([*X.numbers.T, y, np.ones(len(y))])
-        self._moments += Moments.of(values[:-1].T, weights)
+        columns = np.empty((len(y), self._sums.shape[1]), order="F")
+        columns[:, :-2] = X.numbers
+        columns[:, -2] = y
+        columns[:, -1] = 1.0
+        self._moments += Moments.of(columns[:, :-1], weights)
         self._pairs.add(X.codes, weights)
-        self._sums += X.indicators().T @ (values * weights).T
+        self._sums += X.level_sums(columns if weights is None else columns * weights[:, None])
 
     def totals(self) -> LevelTotals:
         gram = self._pairs.matrix() + sparse.diags_array(self._sums[:, -1])
@@ -122,9 +125,6 @@ class LevelSystem:
             through_rest = row_squares(self._shares[part] @ self._root)
             squares[self._large[part]] = self._inverse[part] + through_rest
         return np.sqrt(squares)
-
-
-_BLOCK_ENTRIES = 1 << 22  # of the inverse's rows that are held at a time (32 MB)
 
 
 def _pivoted_cholesky(matrix: Array) -> tuple[Array, Array, int]:

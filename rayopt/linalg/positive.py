@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from scipy import linalg
-from scipy.sparse.linalg import LinearOperator, cg
 
 from rayopt.arrays import Array
 
@@ -32,6 +32,8 @@ def solve_shifted(
     """(H + shift·I)⁻¹·right by conjugate gradients, from H's products and its diagonal."""
     shape = (len(right), len(right))
     shifted = diagonal + shift
-    system = LinearOperator(shape, lambda v: product(v) + shift * v, dtype=float)
-    jacobi = LinearOperator(shape, lambda v: v / shifted, dtype=float)
-    return cg(system, right, rtol=rtol, maxiter=steps, M=jacobi)[0]
+    system = scipy.sparse.linalg.LinearOperator(
+        shape, lambda v: product(v) + shift * v, dtype=float
+    )
+    jacobi = scipy.sparse.linalg.LinearOperator(shape, lambda v: v / shifted, dtype=float)
+    return scipy.sparse.linalg.cg(system, right, rtol=rtol, maxiter=steps, M=jacobi)[0]

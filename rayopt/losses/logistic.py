@@ -1,5 +1,5 @@
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from rayopt.arrays import Array
 from rayopt.losses.base import Loss
@@ -16,10 +16,10 @@ class Logistic(Loss):
         return np.logaddexp(0, -y * scores)
 
     def derivative(self, scores: Array, y: Array) -> Array:
-        return -y * expit(-y * scores)
+        return -y * scipy.special.expit(-y * scores)
 
     def second_derivative(self, scores: Array, y: Array) -> Array:
-        return expit(scores) * expit(-scores)
+        return scipy.special.expit(scores) * scipy.special.expit(-scores)
 
     def probability(self, scores: Array) -> Array:
-        return expit(scores)
+        return scipy.special.expit(scores)

@@ -15,7 +15,7 @@ from rayopt.threads import in_threads
 
 Holder: TypeAlias = KeptRows | StreamingQR | GramSums | LevelSums
 
-# From this many dense columns on, a factor for each block of rows costs much more than one at the end.
+# From this many dense columns on, a factor for each block costs much more than one at the end.
 _GRAM_FROM = 256
 # A direct solve holds about this many d×d matrices at once: the sums, a merge's, and the factor.
 _MATRICES = 6
@@ -52,7 +52,7 @@ def holding(training: Training, holders: list[Holder]) -> Training:
 
 
 def read_again(training: Training) -> Training:
-    """For dense columns that a Gram matrix cannot tell apart: by QR, unless they outnumber the rows."""
+    """For columns that a Gram matrix cannot tell apart: by QR, unless they outnumber the rows."""
     width = training.width
     by_qr = width < DENSE_LIMIT or training.contents.rows > width
 

@@ -172,7 +172,7 @@ def _libsvm_blocks(
     if not isinstance(part.table, Libsvm):  # it is empty
         return
     base, width = model.libsvm_base or 0, model.weights.shape[1]
-    for X, y in part.table.blocks(part.span):
+    for X, y, _ in part.table.blocks(part.span):
         tally.outside += int(((X.indices < base) | (X.indices >= base + width)).sum())
         if model.classes is not None:
             index = {float(label): k for k, label in enumerate(model.classes)}

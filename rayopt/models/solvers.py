@@ -30,6 +30,7 @@ from rayopt.methods.newton.general import NewtonSolver
 from rayopt.methods.newton.least_squares import ExactLeastSquares, by_factors, by_gram
 from rayopt.methods.newton.refinement import ExactFit, Setting
 from rayopt.methods.newton.svm import SvmNewton
+from rayopt.methods.newton.svm_multipliers import SvmMultipliers
 from rayopt.models.holding import read_again
 from rayopt.models.training import ColumnFacts, Training
 from rayopt.rounds import Rounds
@@ -81,7 +82,7 @@ def _by_gram(training: Training) -> Rounds[Ready]:
 
 
 def _by_sparse_gram(training: Training) -> Rounds[Ready]:
-    """Directly if that is cheaper than a usual run of conjugate gradients, which take what is left."""
+    """Directly if that is cheaper than a usual run of conjugate gradients; else by those."""
     team, width, fit = training.team, training.width, None
     if training.direct >= width and sparse.issparse(training.rows[0].X):
         counts = [np.diff(rows.X.indptr).astype(float) for rows in training.rows]
@@ -171,6 +172,8 @@ def _svm_newton(training: Training) -> Rounds[Ready]:
         T = yield from _svm_coordinates(training)
     else:
         team.announce(_MATRIX_FREE)
+        if loss.linear_growth:
+            return Ready(lambda k: SvmMultipliers(team, _samples(training, k), loss, goal))
     return Ready(lambda positive: SvmNewton(team, _samples(training, positive), loss, T, goal))
 
 

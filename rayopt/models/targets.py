@@ -86,6 +86,8 @@ def _conclude(
         figures.append((yield from regression_figures(training, own, outcome, each.facts())))
     first = trainings[0]
     if first.team.leads:
-        summary = {name: float(np.mean([own[name] for own in figures])) for name in figures[0]}
+        summary: dict[str, Any] = {
+            name: float(np.mean([own[name] for own in figures])) for name in figures[0]
+        }
         summary |= {"target": None, "rows": first.contents.rows} | first.contents.facts
         first.team.report(Fitted(stored_model(first, outcomes), summary))

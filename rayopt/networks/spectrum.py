@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, gmres, spsolve
 
 from rayopt.arrays import Array, Matrix
 
@@ -29,9 +29,9 @@ def left_null_vector(laplacian: Matrix) -> Array:
     system, right, failed = transposed[1:, 1:], -transposed[1:, [0]].toarray()[:, 0], True
     if count > DENSE_NODES:
         # A well-connected graph fills in under LU, but is the kind on which GMRES is quick.
-        rest, failed = gmres(system, right, rtol=1e-14, restart=100, maxiter=5)
+        rest, failed = scipy.sparse.linalg.gmres(system, right, rtol=1e-14, restart=100, maxiter=5)
     if failed:
-        rest = spsolve(system, right)
+        rest = scipy.sparse.linalg.spsolve(system, right)
     xi = np.append(1.0, rest)
     return xi / xi.sum()
 
@@ -40,16 +40,22 @@ def _ends(matrix: Matrix, null: Array) -> tuple[float, float]:
     """λ₂ and λ_N of a large symmetric semidefinite matrix with a known null vector."""
     count = matrix.shape[0]
     start, null = np.random.default_rng(0).standard_normal(count), null / np.linalg.norm(null)
-    largest = float(eigsh(matrix, 1, which="LA", v0=start, tol=1e-4, ncv=40)[0][0])
-    lifted = LinearOperator(
+    largest = float(
+        scipy.sparse.linalg.eigsh(matrix, 1, which="LA", v0=start, tol=1e-4, ncv=40)[0][0]
+    )
+    lifted = scipy.sparse.linalg.LinearOperator(
         matrix.shape, lambda v: matrix @ v + largest * null * (null @ v), dtype=float
     )
     try:
         # Lanczos is quick when the graph is well connected. Otherwise its separators are small,
         # which is when a sparse factorisation is cheap.
-        second = eigsh(lifted, 1, which="SA", v0=start, tol=1e-6, ncv=40, maxiter=40)[0][0]
-    except ArpackNoConvergence:
-        second = eigsh(sparse.csc_array(matrix), 2, sigma=-1e-10 * largest, v0=start)[0].max()
+        second = scipy.sparse.linalg.eigsh(
+            lifted, 1, which="SA", v0=start, tol=1e-6, ncv=40, maxiter=40
+        )[0][0]
+    except scipy.sparse.linalg.ArpackNoConvergence:
+        second = scipy.sparse.linalg.eigsh(
+            sparse.csc_array(matrix), 2, sigma=-1e-10 * largest, v0=start
+        )[0].max()
     return max(float(second), 0.0), largest
 
 

@@ -12,6 +12,7 @@ import ray
 from ray.exceptions import ActorDiedError, GetTimeoutError, OutOfMemoryError, RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from rayopt import meter
 from rayopt.errors import ClusterError, InputError, RayoptError
 from rayopt.runtime import session as sessions
 from rayopt.runtime.hooks import current_hooks
@@ -35,6 +36,8 @@ class Actor:
 def _remote_class(identity: tuple[str, str]) -> Any:
     # An actor that reserves no CPU can always be scheduled, so more agents than CPUs cannot hang.
     options: dict[str, Any] = {"num_cpus": 0, "enable_task_events": False}
+    # A thread of its own answers the display while the agents read.
+    options["concurrency_groups"] = {"meter": 1}
     return ray.remote(**options)(host_class())
 
 
@@ -125,6 +128,14 @@ class ActorPool(WorkerPool):
                 raise _task_failure(error) from error
             except RayError as error:
                 raise WorkersLost(self._bury(calls, workers), _cause(error)) from None
+
+    def read_so_far(self) -> meter.Read | None:
+        handles = [actor.handle for actor in self.actors if actor is not None]
+        calls = [each.read_so_far.options(concurrency_group="meter").remote() for each in handles]
+        try:
+            return meter.pooled(ray.get(calls, timeout=_POLL))
+        except RayError:  # the call that is being waited for will tell of a death
+            return None
 
     def _bury(self, calls: list[Any], workers: Sequence[int]) -> list[int]:
         """Find the calls that have failed, and give up their actors."""

@@ -22,6 +22,7 @@ _SNAPSHOT_INTERVAL, _SNAPSHOT_SHARE = 1.0, 0.02
 _SECONDS_PER_ENTRY, _SECONDS_PER_SNAPSHOT = 2e-8, 2e-3
 _DEATHS_IN_ALL = 25
 _DISPLAY_INTERVAL = 0.1  # seconds
+_LONG_ROUND = 0.5  # seconds, after which the workers are asked how far they have read
 
 
 class Driver:
@@ -52,7 +53,9 @@ class Driver:
         self._saved: list[Snapshot] = []
         self._mark = self.journal.mark()
         self._snapshot_due = self._shown = 0.0
+        self._last_report = time.perf_counter()
         pool.waiting = self._waiting
+        pool.reading = self._show if progress else None
 
     def resume(self, checkpoint: Checkpoint) -> None:
         self._saved = checkpoint.workers
@@ -69,9 +72,17 @@ class Driver:
         self.interrupts.check()
         if self._hooks.each_round:
             self._hooks.each_round(Progress(self._phase, self.rounds))
-        if self._progress and time.perf_counter() > self._shown + _DISPLAY_INTERVAL:
-            self._shown = time.perf_counter()
-            self._progress(Progress(self._phase, self.rounds, self.journal.last(HistoryRow)))
+        self._show()
+
+    def _show(self) -> None:
+        now = time.perf_counter()
+        if not (self._progress and now > self._shown + _DISPLAY_INTERVAL):
+            return
+        self._shown = now
+        busy = self._phase in ("loading", "solving") and now > self._last_report + _LONG_ROUND
+        read = self.pool.read_so_far() if busy else None
+        read = read if read and read.bytes < read.total_bytes else None
+        self._progress(Progress(self._phase, self.rounds, self.journal.last(HistoryRow), read))
 
     def run(self) -> None:
         furthest = -1
@@ -127,6 +138,7 @@ class Driver:
         self.pool.start()
         self.started = self.started or time.perf_counter()
         self._phase = "loading"
+        self._last_report = time.perf_counter()
         pairs = zip(self.assignments, self._saved, strict=False)
         resumed = [replace(assignment, saved=saved) for assignment, saved in pairs]
         reports = self.pool.begin(resumed or self.assignments)
@@ -154,6 +166,7 @@ class Driver:
         return not self._saved or self.rounds >= self._saved_round + every
 
     def _take(self, reports: list[Report]) -> None:
+        self._last_report = time.perf_counter()
         for report in reports:
             if isinstance(report.need, Failure):
                 raise report.need.error()

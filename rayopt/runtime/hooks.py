@@ -6,6 +6,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
+from rayopt.meter import Read
+
 if TYPE_CHECKING:
     from rayopt.rounds.events import HistoryRow
 
@@ -17,6 +19,7 @@ class Progress:
     phase: Phase
     rounds: int = 0
     latest: "HistoryRow | None" = None
+    read: Read | None = None  # during a pass over files
 
 
 @dataclass(frozen=True)

@@ -85,6 +85,11 @@ def host_class() -> type:
         def advance(self, order: bytes) -> bytes:
             return self.answer(order)
 
+        def read_so_far(self) -> Any:
+            from rayopt import meter
+
+            return meter.pooled(meter.tracks)
+
         def serve(self) -> None:
             self.listener.serve(self.answer)
 
@@ -96,6 +101,9 @@ def host_class() -> type:
         def clear(self) -> None:
             import gc
 
+            from rayopt import meter
+
+            meter.tracks.clear()
             if self.listener is not None:
                 self.listener.close()
             self.answer = self.listener = None

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
+from rayopt import meter
 from rayopt.runtime.worker import Assignment, Instruction, Report, Worker
 from rayopt.threads import all_cores
 
@@ -22,6 +23,10 @@ class WorkersHung(WorkersLost):
 class WorkerPool(ABC):
     mortal = False  # whether a worker can die while the driver lives
     waiting: Callable[[], None] = staticmethod(lambda: None)  # called during a long wait
+    reading: Callable[[], None] | None = None  # called as this process's own agents read
+
+    def read_so_far(self) -> meter.Read | None:
+        return meter.pooled(meter.tracks)
 
     def start(self) -> None:  # noqa: B027
         """Have every worker ready, replacing any that were lost."""
@@ -38,10 +43,15 @@ class WorkerPool(ABC):
 
 class InlinePool(WorkerPool):
     def begin(self, jobs: Sequence[Assignment]) -> list[Report]:
+        meter.tracks.clear()
         self._workers = [Worker(job) for job in jobs]
         return self.advance([Instruction()] * len(jobs))
 
     def advance(self, instructions: Sequence[Instruction]) -> list[Report]:
+        meter.listeners[:] = [self.reading] if self.reading else []
         with all_cores():
             pairs = zip(self._workers, instructions, strict=True)
             return [worker.advance(each) for worker, each in pairs]
+
+    def release(self, healthy: bool) -> None:
+        meter.listeners.clear()

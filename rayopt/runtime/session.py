@@ -195,3 +195,11 @@ def shutdown() -> None:
         if session.folder:
             janitor.clean_up(family, session.folder)
             session.janitor.communicate()
+
+
+def abandon() -> None:
+    """`shutdown` for a process about to end: a Ray of ours is killed, not asked to close."""
+    with lock:
+        if _session is None or _session.folder is None:
+            return shutdown()
+        janitor.clean_up(janitor.processes_in(_session.folder), _session.folder)

@@ -103,7 +103,7 @@ class Sensitivity:
         return self._errors(float(fitted), w, abs(problem.moments.mean[-1]))
 
     def of_normal_equations(self, problem: NormalEquations, w: Array, rounded: Array) -> Errors:
-        """Rounding in AᵀA and in Aᵀb meets the inverse whole, so the condition number is squared."""
+        """Rounding in AᵀA and in Aᵀb meets the whole inverse: the condition number is squared."""
         size = np.linalg.norm(w * rounded) + problem.target_norm
         mean = 0.0 if self.means is None else abs(self.means[-1])
         return self._errors(float(_BACKWARD_ERROR * self.amplification * size), w, mean)
@@ -121,7 +121,7 @@ class Sensitivity:
     def of_elimination(
         self, solve: Elimination, slopes: Array, residual: float, x: Array
     ) -> Errors:
-        """`slopes` are the sizes of the numbers', and then 1. D is exact, so only they are rounded."""
+        """`slopes` are the sizes of the numbers' own, and then 1. D itself is exact."""
         remainders = float(np.linalg.norm(slopes * solve.remainders))
         size = np.linalg.norm(slopes * solve.norms) + solve.effects
         if solve.from_gram:

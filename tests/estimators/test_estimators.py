@@ -15,7 +15,7 @@ from tests.support import distance, lstsq, table, weights
 )
 @pytest.mark.parametrize("kind", ["LinearRegression", "LinearSVC"])
 def test_scikit_learns_checks_on_real_actors(kind):
-    results = check_estimator(getattr(rayopt, kind)())
+    results = check_estimator(getattr(rayopt, kind)(actors=2))
     assert sum(result["status"] == "passed" for result in results) > 50
 
 

@@ -17,6 +17,7 @@ class Batch:
     cells: dict[str, Cells]
     rows: int
     place: Callable[[int], str]
+    end: int = 0  # where the next batch starts, in the units of its table's spans
 
 
 def folded(name: str) -> str:

@@ -192,9 +192,9 @@ def _text_cells(
         column = column.cast(pa.string()).dictionary_encode()
     if last is None or not last.dictionary.equals(column.dictionary):
         last = Vocabulary(column.dictionary, notation, gaps)
-    codes = column.indices.cast(pa.int64())
+    codes = column.indices if column.indices.type == pa.int32() else column.indices.cast(pa.int32())
     codes = pc.fill_null(codes, len(column.dictionary)) if codes.null_count else codes
-    return TextCells(last, _from_buffer(codes, np.int64))
+    return TextCells(last, _from_buffer(codes, np.int32).astype(np.intp))
 
 
 def cells_of(
@@ -228,8 +228,10 @@ def cells_of(
 
 
 def _from_buffer(column: pa.Array, dtype: type) -> Array:
-    """Of 8-byte values with no null. `to_numpy` would import pandas."""
-    return np.frombuffer(column.buffers()[1] or b"", dtype, len(column), 8 * column.offset)
+    """Of values with no null. `to_numpy` would import pandas."""
+    return np.frombuffer(
+        column.buffers()[1] or b"", dtype, len(column), column.type.byte_width * column.offset
+    )
 
 
 def _floats(column: pa.Array) -> Array:

@@ -46,7 +46,7 @@ class Column:
         if known is not self.levels:
             table = np.array([*(self._index.get(name, UNSEEN) for name in names), -1])
             recodings[self.name] = self.levels, table
-        return table[codes]
+        return table.take(codes)
 
     def read(self, batch: Batch, role: str = "feature") -> Array:
         """The cells as numbers, or as level codes; NaN for a gap. Anything else is refused."""
@@ -163,7 +163,7 @@ class Encoding:
         for k, values in enumerate(own for c, own in pairs if c.kind != "category"):
             numbers[:, k] = values
         for k, values in enumerate(own for c, own in pairs if c.kind == "category"):
-            codes[:, k] = np.maximum(values, 0) + coding.firsts[k]
+            np.add(values.clip(min=0), coding.firsts[k], out=codes[:, k], casting="unsafe")
         return Coded(numbers, codes, coding)
 
     def matrix(self, columns: Sequence[Array]) -> Matrix:

@@ -36,6 +36,11 @@ class Levels:
         """With `exactly`, the rows outside `kept` are sure to be left out."""
         if len(self.sure) > limits.MAX_LEVELS:
             return
+        if kept is None and isinstance(cells, TextCells):
+            vocabulary = cells.vocabulary
+            met = np.flatnonzero((cells.frequencies > 0) & ~vocabulary.unlabelled)
+            self.sure.update(map(vocabulary.levels.__getitem__, met.tolist()))
+            return
         levels, codes = cells.levels()
         self.sure |= _names(levels, codes if kept is None else codes[kept])
         if kept is not None and not exactly:

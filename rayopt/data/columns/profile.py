@@ -87,4 +87,8 @@ class Profile:
     def _remember(self, hashes: Array) -> None:
         if len(self.hashes) == _SKETCH:
             hashes = hashes[hashes < self.hashes[-1]]
-        self.hashes = np.union1d(self.hashes, hashes)[:_SKETCH]
+        places = np.searchsorted(self.hashes, hashes)
+        if len(hashes) and not (
+            len(self.hashes) and (self.hashes.take(places, mode="clip") == hashes).all()
+        ):
+            self.hashes = np.union1d(self.hashes, hashes)[:_SKETCH]

@@ -60,7 +60,7 @@ def lookup(header: Header, name: str, option: str) -> str:
 
 def _each(headers: Sequence[Header], names: Sequence[str], option: str) -> list[str]:
     """Names may come several to a word, with commas, unless a column is called just that."""
-    found = []
+    found: list[str] = []
     for word in names:
         pieces = (
             [word] if any(h.find(word) for h in headers) else filter(str.strip, word.split(","))
@@ -85,7 +85,7 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
         if keys := set(first.partitions) - first.optional:
             raise InputError(
                 f"{first.file} is a libsvm file, which has no place for the folders' column "
-                f"{listing(sorted(keys))}. Save the data as Parquet, or put the files in one folder."
+                f"{listing(sorted(keys))}. Save it as Parquet, or put the files in one folder."
             )
         if roles.mentioned or roles.partition_by:
             raise InputError(

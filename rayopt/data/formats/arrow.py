@@ -42,7 +42,8 @@ class ArrowTable(TypedTable):
         self._origins: list[tuple[int, int | None]] = []  # each column's field, and its element
         self._lengths: dict[int, int] = {}
         self._field_names = self.header.names
-        names, elements, unreadable, declared = [], {}, {}, set()
+        names: list[str] = []
+        elements, unreadable, declared = {}, {}, set()
         for k, (name, field) in enumerate(zip(self.header.names, schema, strict=True)):
             kind = _stored(field.type)
             length = self._length(k, kind) if vectors.is_vector(kind) else 0

@@ -21,7 +21,7 @@ from rayopt.data.options import ReadOptions
 from rayopt.errors import InputError
 
 # A batch fits the cache, yet has rows enough to outweigh the Python calls for each column.
-_BATCH_ENTRIES, _LEAST_ROWS, _MOST_ROWS = 1 << 19, 256, 1 << 16
+_BATCH_ENTRIES, _LEAST_ROWS, _MOST_ROWS = 1 << 19, 256, 1 << 15
 
 
 class TypedTable(Table):
@@ -67,7 +67,7 @@ class TypedTable(Table):
                 cells[name] = own
                 if isinstance(own, TextCells):
                     vocabularies[name] = own.vocabulary
-            yield Batch(cells, len(arrays[0]), partial(self._place, first))
+            yield Batch(cells, len(arrays[0]), partial(self._place, first), first + len(arrays[0]))
             first += len(arrays[0])
 
 

@@ -188,7 +188,9 @@ class Delimited(LineTable):
             cells[name] = cells_of(array, self.dialect.notations[k], gaps)
             if spelt and k in with_nulls:
                 cells[name].written = partial(lambda k: as_text()[str(k)], k)
-        return Batch(cells, table.num_rows, partial(self._place, block, offset))
+        return Batch(
+            cells, table.num_rows, partial(self._place, block, offset), offset + len(block)
+        )
 
     def _place(self, block: bytes, offset: int, row: int) -> str:
         lines = [

@@ -41,12 +41,12 @@ class Libsvm(LineTable):
     ) -> Iterator[Batch]:
         raise InputError(f"{self.file} is a libsvm file, which has no named columns.")
 
-    def blocks(self, span: Span) -> Iterator[tuple[Matrix, Array]]:
-        """Sparse rows whose column k is index k, as wide as each block needs, and their labels."""
+    def blocks(self, span: Span) -> Iterator[tuple[Matrix, Array, int]]:
+        """Sparse rows whose column k is index k, as wide as they need; their labels; their end."""
         for offset, block in self.text.records(*span):
             block = block.replace(self.text.newline, b"\n").rstrip(b"\x1a")
             try:
-                yield _parse(block)
+                yield *_parse(block), offset + len(block)
             except (ValueError, OverflowError):
                 raise self._malformed(offset, block.split(b"\n")) from None
 

@@ -121,6 +121,10 @@ class Bundle(ArrowTable):
         super().__init__(files[0], options, schema, rows, _pandas_categories(schema))
 
     @property
+    def size(self) -> int:
+        return sum(file.size or 0 for file in self.files)
+
+    @property
     def stamp(self) -> tuple[int, int]:
         sizes, times = zip(*(file.stamp for file in self.files), strict=True)
         return sum(sizes), max(times)

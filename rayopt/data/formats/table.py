@@ -59,6 +59,11 @@ class Table(ABC):
         return self.file.stamp
 
     @property
+    def size(self) -> int:
+        """In bytes, as far as the listing told."""
+        return self.file.size or 0
+
+    @property
     def full_header(self) -> Header:
         """With the columns in the folders' names, but for any that the file has too."""
         header, file = self.header, self.file

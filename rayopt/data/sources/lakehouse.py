@@ -18,6 +18,7 @@ _EXPORT = (
 )
 # Delta's reader features under which each live file still holds exactly its rows, by their names.
 _HARMLESS = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "typeWidening", "variantType"}
+_LOGS = ("_delta_log", ".hoodie", "metadata")  # of Delta, Hudi and Iceberg
 _ABOVE = 2  # plain folders, such as data/, that may lie between a table's root and its partitions
 
 
@@ -36,9 +37,9 @@ def _folders_in(store: Store, found: Found) -> set[str]:
         for folder in [PurePosixPath(parent), *PurePosixPath(parent).parents]
         if str(folder).startswith(found.top) and not is_partition(folder.name)
     }
-    for folder in between | set(above):
-        for log in ("_delta_log", ".hoodie", "metadata"):
-            path = posixpath.join(folder, log)
+    for root in between | set(above):
+        for log in _LOGS:
+            path = posixpath.join(root, log)
             try:
                 met |= {path} if store.is_folder(path) else set()
             except OSError:  # access may end at the data's own folder
@@ -97,7 +98,7 @@ def apply_logs(store: Store, found: Found) -> dict[str, Partitions]:
     for folder in sorted(_folders_in(store, found)):
         root, log = posixpath.split(folder)
         inside = root.rstrip("/") + "/"
-        if log not in ("_delta_log", ".hoodie", "metadata"):
+        if log not in _LOGS:
             continue
         whole = store.path == root or root in found.folders
         own = [path for path in found.files if path.startswith(inside)]

@@ -15,6 +15,7 @@ from typing import Any, Generic
 import numpy as np
 import pyarrow as pa
 
+from rayopt import meter
 from rayopt.arrays import Array, Matrix
 from rayopt.data import limits
 from rayopt.data.columns.batch import Batch
@@ -95,6 +96,7 @@ class FileReader(Reader):
             team.report(Warned(remark))
         hints = self.roles.mentioned
         sources = in_threads(lambda shard: shard.opened(self.options, hints), sources)
+        meter.tracks[:] = [shard.track for shard in sources]
         tables = [[part.open(self.options, hints) for part in shard.parts] for shard in sources]
         found = [
             [
@@ -160,6 +162,7 @@ class FileReader(Reader):
         if levels is None:
             found = in_threads(partial(_kept_levels, encoding), shards)
             levels = yield from team.merge(found, join, settled_levels)
+        assert levels is not None
         for column in encoding.used:
             column.levels = levels.get(column.name, [])
         _require_width(encoding)
@@ -240,9 +243,15 @@ class FileReader(Reader):
 
 
 def _libsvm_blocks(shard: Shard) -> Iterator[tuple[Matrix, Array]]:
+    shard.track.begin()
+    done = 0.0
     for part in shard.parts:
         if isinstance(part.table, Libsvm):  # any other is empty
-            yield from part.table.blocks(part.span)
+            for X, y, end in part.table.blocks(part.span):
+                yield X, y
+                shard.track.advance(len(y), done + part.bytes_before(end))
+        done += part.size
+        shard.track.advance(0, done)
 
 
 def _libsvm_rows(shard: Shard, base: int, width: int) -> Iterator[Rows]:

@@ -27,7 +27,8 @@ def row_remarks(
     if total.left_out:
         count = total.rows + total.left_out
         warnings.append(
-            f"{total.left_out:,} of {count:,} rows were left out for missing values in: {gaps}.{spelt}"
+            f"{total.left_out:,} of {count:,} rows were left out for missing values in: {gaps}."
+            + spelt
         )
     small = [f"{name} ({tally.rows})" for name, tally in tallies if 0 < tally.rows <= width + 1]
     if private and small:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from rayopt import meter
 from rayopt.arrays import Array
 from rayopt.data import limits
 from rayopt.data.columns.batch import Batch, Header
@@ -35,6 +36,14 @@ class Part:
     count: int = 1
     table: Table | None = None
     span: Span = (0, 0)
+
+    @property
+    def size(self) -> float:
+        return self.table.size / self.count if self.table else 0.0
+
+    def bytes_before(self, position: int) -> float:
+        first, stop = self.span
+        return self.size * min((position - first) / max(stop - first, 1), 1.0)
 
     def open(self, options: ReadOptions, hints: Sequence[str]) -> Table:
         if self.table is None:
@@ -95,6 +104,7 @@ class Shard:
     parts: list[Part]
     # With --partition-by: the column, and the values whose rows are this agent's (None: a gap).
     only: tuple[str, frozenset[str | None]] | None = None
+    track: meter.Track = field(default_factory=lambda: meter.Track(0.0))
 
     def opened(self, options: ReadOptions, hints: Sequence[str]) -> "Shard":
         """With a table for each part. Many small Parquet files become a few parts."""
@@ -107,11 +117,17 @@ class Shard:
             parts += own
         for part in parts:
             part.open(options, hints)
-        return Shard(parts, self.only)
+        return Shard(parts, self.only, meter.Track(sum(part.size for part in parts)))
 
     def batches(self, names: Sequence[str], text: Collection[str]) -> Iterator[Batch]:
+        self.track.begin()
+        done = 0.0
         for part in self.parts:
-            yield from self._batches_of(part, names, text)
+            for batch in self._batches_of(part, names, text):
+                yield batch
+                self.track.advance(batch.rows, done + part.bytes_before(batch.end))
+            done += part.size
+            self.track.advance(0, done)
             if part.table and len(self.parts) > _KEPT_PARTS and self.only is None:
                 part.table.release()
 
@@ -143,7 +159,7 @@ def _bundled(files: Sequence[File], options: ReadOptions) -> Iterator[Part]:
 
 def _subset(batch: Batch, rows: Array) -> Batch:
     cells: dict[str, Cells] = {name: own.take(rows) for name, own in batch.cells.items()}
-    return Batch(cells, len(rows), lambda row: batch.place(int(rows[row])))
+    return Batch(cells, len(rows), lambda row: batch.place(int(rows[row])), batch.end)
 
 
 def whole(part: Part, options: ReadOptions, hints: Sequence[str]) -> Part:

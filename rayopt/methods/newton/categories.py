@@ -1,8 +1,8 @@
 """Least squares with categories, in two passes that never build a column for a level.
 
 By the theorem of Frisch, Waugh and Lovell. The first pass counts, which gives the effects Γ of the
-levels D on each number and on the target. The second takes DΓ from them, and folds what is left into
-a triangular factor: so the numbers are as safe as under QR. It also finds what Γ still lacks.
+levels D on each number and on the target. The second takes DΓ from them, and folds what is left
+into a triangular factor: so the numbers are as safe as under QR. It also finds what Γ lacks.
 """
 
 import operator
@@ -103,14 +103,14 @@ class _Solve:
         probe = self.coding.by_level(effects.probe[:count])
         total = _Remainder(Factor.empty(table.shape[1] - 1), np.zeros(table.shape))
         for X, y, weights in rows():
-            D = X.indicators()
-            left = np.column_stack([X.numbers, y])
-            left -= constants
-            left -= D @ table
-            sums = D.T @ (left if weights is None else left * weights[:, None])
+            left = np.empty((len(y), len(constants)), order="F")
+            np.subtract(X.numbers, constants[:-1], out=left[:, :-1])
+            np.subtract(y, constants[-1], out=left[:, -1])
+            left -= X.indicators @ table
+            sums = X.level_sums(left if weights is None else left * weights[:, None])
             seen = 0.0
             if effects.probe.any():
-                scores = D @ probe + effects.probe[count:].sum()
+                scores = X.indicators @ probe + effects.probe[count:].sum()
                 seen = float(
                     np.abs(scores if weights is None else scores[weights > 0]).max(initial=0)
                 )
@@ -221,7 +221,8 @@ def by_categories(
     for _ in range(_MOST_PASSES):
         left = in_threads(partial(solve.remainder, effects), passes)
         size = sum(own.factor.nbytes + own.sums.nbytes for own in left)
-        fit, effects = yield from team.merge(left, operator.add, partial(solve.fit, effects), size)
-        if effects is None:
+        fit, better = yield from team.merge(left, operator.add, partial(solve.fit, effects), size)
+        if better is None:
             break
+        effects = better
     return fit

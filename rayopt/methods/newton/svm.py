@@ -31,11 +31,11 @@ _TOO_COSTLY, _NEARLY_SOLVED = 0.5, 0.3
 _NARROWEST = 1e-13  # a slack's own rounding
 _MOST_STAGE_STEPS = 300
 # A band that gains rows shortens Newton's step, often by much, and seldom lengthens it.
-_LENGTHS = np.array([1e-6, 1e-4, 3e-3, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5])
+LENGTHS = np.array([1e-6, 1e-4, 3e-3, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5])
 # A window reaches this many moves from its anchor. It is made anew, which costs a pass over the
 # rows, once it reaches this many, if the band has narrowed too.
 _WINDOW_MOVES, _ROOMY_MOVES = 3, 60
-_TOO_HARD = "A large C on large columns magnifies rounding: lower C, or scale the columns down."
+TOO_HARD = "A large C on large columns magnifies rounding: lower C, or scale the columns down."
 
 
 @dataclass
@@ -144,7 +144,7 @@ class SvmNewton(Solver[SvmState]):
         initial = dot(gradient, p)
         if not initial < 0:
             return
-        if self._keep_in_view(state.z + _LENGTHS[-1] * p):
+        if self._keep_in_view(state.z + LENGTHS[-1] * p):
             slacks = self._slacks()
         move = self.T.forward(p)
         curvature = dot(penalised(move, self.intercept), move)
@@ -152,14 +152,14 @@ class SvmNewton(Solver[SvmState]):
         for window, slack in zip(self._windows(), slacks, strict=True):
             q = window.rows.margins(move)
             lines.append(
-                Crossing(loss, window.rows.price, slack, loss.slope(slack), q, _LENGTHS[-1])
+                Crossing(loss, window.rows.price, slack, loss.slope(slack), q, LENGTHS[-1])
             )
 
         def slopes_at(lengths: Array) -> Rounds[Array]:
             rows = [[line.slope(t) for t in lengths] for line in lines]
             return initial + lengths * curvature + (yield from self.team.sum(np.array(rows)))
 
-        state.z = state.z + (yield from line_search(slopes_at, initial, _LENGTHS)) * p
+        state.z = state.z + (yield from line_search(slopes_at, initial, LENGTHS)) * p
 
     def _narrow(self, tangent: Array) -> None:
         """Narrow the band, and follow the optimum's tangent as it does."""
@@ -200,7 +200,7 @@ class SvmNewton(Solver[SvmState]):
             yield from self._gap(0 * state.z)
         gap = relative_gap(self._primal, state.dual)
         self.team.announce(history_row(self.team, state.steps, self._primal, gap))
-        advice = _TOO_HARD if status == "stalled" else ""
+        advice = TOO_HARD if status == "stalled" else ""
         message = verdict(status, gap, self.goal, advice, DUALITY_GAP)
         x = self.T.point(state.z)
         return Outcome(status, message, x, self._primal, gap, {"tol": self.goal.tol})

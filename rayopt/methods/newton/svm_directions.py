@@ -14,6 +14,7 @@ from rayopt.linalg.krylov import conjugate_gradients
 from rayopt.linalg.scaling import Coordinates
 from rayopt.losses.hinge import MarginLoss
 from rayopt.rounds import Rounds, Team
+from rayopt.threads import in_threads
 
 _FEW_ENTRIES = 1 << 17  # up to here QR costs less than a round
 # With no row in the band the intercept has no curvature. It gets a little, and the line search
@@ -94,7 +95,7 @@ def by_iteration(
     team: Team, loss: MarginLoss, w: Array, agents: Sequence[AgentRows]
 ) -> Rounds[Directions]:
     """Truncated conjugate gradients, one sum the size of x for each iteration."""
-    inside = [agent.samples.take(loss.band(agent.slack)) for agent in agents]
+    inside = in_threads(lambda agent: agent.samples.take(loss.band(agent.slack)), agents)
     ridge = penalised(np.ones(len(w)), inside[0].design.intercept)
     squares = team.later_sum(np.array([rows.design.squares(rows.price) for rows in inside]))
     gradient = w - (yield from team.sum(np.array([agent.combined for agent in agents])))
@@ -102,7 +103,9 @@ def by_iteration(
 
     def product(v: Array) -> Rounds[Array]:
         move = scale * v
-        own = [rows.design.adjoint(rows.price * rows.design.scores(move)) for rows in inside]
+        own = in_threads(
+            lambda rows: rows.design.adjoint(rows.price * rows.design.scores(move)), inside
+        )
         return scale * (ridge * move + loss.curvature * (yield from team.sum(np.array(own))))
 
     right = -scale * gradient
