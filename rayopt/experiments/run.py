@@ -179,7 +179,7 @@ def resume_folder(path: Path, changes: dict[str, Any], progress: Display = None)
     if re.search(rf"://{HIDDEN}@|[?&]\w+={HIDDEN}", job["workload"]["content"]):
         raise InputError(
             f"The run in {path} read a URL with credentials or settings, which are never saved. "
-            "Repeat its command with --resume."
+            "Run it again from Python with resume=True, or afresh with --overwrite."
         )
     return run_content(overridden(content, changes), base, str(path / JOB), folder, progress)
 

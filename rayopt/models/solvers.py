@@ -28,6 +28,7 @@ from rayopt.methods.catalog import NamedFlow
 from rayopt.methods.newton.categories import by_categories
 from rayopt.methods.newton.general import NewtonSolver
 from rayopt.methods.newton.least_squares import ExactLeastSquares, by_factors, by_gram
+from rayopt.methods.newton.preconditioned import PreconditionedSolver
 from rayopt.methods.newton.refinement import ExactFit, Setting
 from rayopt.methods.newton.svm import SvmNewton
 from rayopt.methods.newton.svm_multipliers import SvmMultipliers
@@ -38,6 +39,9 @@ from rayopt.rounds.events import Shared
 from rayopt.threads import in_threads
 
 _MATRIX_FREE = Shared("sums over each agent's rows, each the size of x, with the driver")
+_ONE_BLOCK = Shared(
+    "sums over each agent's rows, the size of x but for one block of the Hessian, with the driver"
+)
 # The curvature of an SVM's ½‖w‖² against a row's, given that only some rows are in the band.
 _SVM_RIDGE = 3.0
 # Work is counted in sparse products, of which this many take a second or so. A dense factorisation
@@ -128,14 +132,17 @@ def _any_loss(training: Training) -> Rounds[Ready]:
     region = training.penalty.region(training.width, training.intercept)
     # Least squares comes here under newton only when its factor would be too large.
     matrix_free = method.name == "newton" and isinstance(training.loss, Squared)
+    # With fewer rows than columns, some direction is flat, or has only the ridge.
+    preconditioned = matrix_free and training.contents.rows > training.width and region is None
     if matrix_free:
-        team.announce(_MATRIX_FREE)
+        team.announce(_ONE_BLOCK if preconditioned else _MATRIX_FREE)
 
     def solver(positive: int | None) -> Solver[Any]:
-        block = CostBlock(
-            training.costs(positive), team.names, [region] * len(team) if region else None
-        )
+        costs = training.costs(positive)
+        block = CostBlock(costs, team.names, [region] * len(team) if region else None)
         problem = LocalProblem(block, None, T, any(f.from_gram for f in training.factors))
+        if preconditioned:
+            return PreconditionedSolver(team, problem, method.goal, costs)
         if matrix_free:
             return NewtonSolver(team, problem, method.goal, matrix_free=True)
         return method.solver(team, problem)

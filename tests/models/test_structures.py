@@ -187,6 +187,38 @@ def test_past_1500_columns_the_solve_is_still_direct(form):
     assert model.n_iter_ <= 4 and model.result_.summary["rmse"] < 1e-12
 
 
+@pytest.mark.parametrize("intercept", [True, False])
+def test_the_iterative_path_is_preconditioned(intercept):
+    random = np.random.default_rng(0)
+    rare = sparse.random_array((30_000, 6000), density=0.002, rng=random, format="csr")
+    X = sparse.hstack([rare, conditioned(random, 30_000, 60, 1e3)], "csr")
+    x = random.normal(size=6061) * np.r_[np.ones(6060), intercept]
+    model = rayopt.LinearRegression(fit_intercept=intercept, cluster="inline")
+    model.fit(X, X @ x[:-1] + x[-1])
+    assert distance(weights(model), x) <= model.result_.accuracy <= 1e-8
+    assert "block of the Hessian" in model.result_.shared and model.n_iter_ < 150
+
+
+@pytest.mark.parametrize("C", [0.01, 100])
+def test_a_wide_svm_reaches_a_tight_gap_on_unscaled_columns(C):
+    random = np.random.default_rng(0)
+    words = sparse.random_array((400, 1600), density=0.005, rng=random, format="csr")
+    X = sparse.hstack([words, random.normal(100, 30, (400, 2))], "csr")
+    y = np.sign(words @ random.normal(size=1600) + random.normal(size=400))
+    model = rayopt.LinearSVC(C, tol=1e-6, agents=2, cluster="inline").fit(X, y)
+    excess = svm_objective(X, y, weights(model), C) / sparse_svm_optimum(X, y, C) - 1
+    assert excess <= model.gap_ <= 1e-6
+
+
+def sparse_svm_optimum(X, y, C):
+    import cvxpy as cp
+
+    w, b = cp.Variable(X.shape[1]), cp.Variable()
+    loss = cp.sum(cp.pos(1 - cp.multiply(y, X @ w + b)))
+    cp.Problem(cp.Minimize(cp.sum_squares(w) / 2 + C * loss)).solve(cp.CLARABEL)
+    return svm_objective(X, y, np.append(w.value, b.value), C)
+
+
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, pd.DataFrame])
 @pytest.mark.parametrize("options", [{}, {"graph": "ring", "agents": 3}, {"ridge": 2.0}])
 def test_several_targets(form, options):
