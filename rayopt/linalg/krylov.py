@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import eigh_tridiagonal
 
 from rayopt.arrays import FLAT, Array, dot, norm
 from rayopt.rounds import Rounds, Team
@@ -16,6 +16,9 @@ Product: TypeAlias = Callable[[Array], Rounds[Array]]
 _BASIS_ENTRIES, _BASIS_LIMIT = 1 << 22, 1 << 14
 _MOST_SWEEPS = 5  # of d steps: what rounding can stretch a solve to, with no basis to hold it
 _NOTHING_NEW = 1e-10  # of a vector, outside the span of those already multiplied
+# A least Ritz value this far under the next, with this share of itself still to fall, is on its
+# way to a flat direction.
+_ISOLATED, _STILL_FALLING = 10, 0.1
 
 
 def total_product(team: Team, local: Callable[[Array], Array], weights: Array) -> Product:
@@ -101,8 +104,12 @@ def lanczos(product: Product, size: int, steps: int) -> Rounds[CurvatureRange]:
             break
     if not np.isfinite(diagonal + beside).all():
         return CurvatureRange()
-    values = eigvalsh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
+    values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
     curved = values[values > FLAT * abs(values[-1])]
+    if len(curved) > 1 and curved[1] > _ISOLATED * curved[0]:
+        fall = (beside[-1] * vectors[-1, -len(curved)]) ** 2 / curved[1]
+        if fall > _STILL_FALLING * curved[0]:
+            curved = curved[1:]
     return CurvatureRange(float(curved[0]), float(curved[-1])) if len(curved) else CurvatureRange()
 
 

@@ -139,7 +139,7 @@ def _profile_dates(task: _PartTask) -> dict[str, Profile]:
 def _target(model: StoredModel, column: Column, batch: Batch) -> Array:
     if model.classes is None:
         return column.read(batch, "target")
-    return Column(column.name, "category", model.labels).read(batch)
+    return Column(column.name, "category", model.labels).read(batch, "label")
 
 
 def _table_blocks(

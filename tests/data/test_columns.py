@@ -188,7 +188,7 @@ def test_a_file_that_lacks_a_column_is_named_and_a_tiny_one_is_warned_of(fit):
     assert "can reveal the rows: b.csv (2)" in fit("a.csv", save(FRAME[:2], "b.csv")).err
 
 
-def test_many_levels_stay_sparse(fit):
+def test_many_levels_are_solved_directly(fit):
     frame = pd.DataFrame(
         {
             "x": random.normal(size=3000),
@@ -198,7 +198,7 @@ def test_many_levels_stay_sparse(fit):
     )
     result = fit(save(frame)).json
     assert distance(weights(result), lstsq(dummies(frame[["x", "k"]]), frame.y)) <= 1e-9
-    assert "size of x" in result["shared"]
+    assert result["rounds"] < 10
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,8 @@ class Column:
         if self.kind == "category":
             codes = self.codes(cells)
             gaps = cells.unlabelled
-            return np.where(gaps, np.nan, codes) if gaps.any() else codes
+            as_they_are = role in ("feature", "new") and not gaps.any()
+            return codes if as_they_are else np.where(gaps, np.nan, codes)
         values = cells.read(self.kind, self.order, explicit=True)
         if self.kind == "boolean" and (np.isnan(values) & ~cells.missing).any():
             bits = cells.read("number")

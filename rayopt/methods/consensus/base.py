@@ -32,7 +32,8 @@ _TUNED_CONDITION = 1e8  # past this, a c for the flattest direction would stall 
 _FIRST_BALANCE, _WINDOW, _WINDOW_SHARE = 2, 8, 10
 _BALANCED = 1.5  # how far v moves against x at the best c, over the spectrum's own ratio
 _MOST_CHANGE = 5.0  # of c at one time: the rule is only local
-_LEAST_CHANGE = 1.6  # a change restarts the acceleration, so it has to be this large
+# A change restarts the acceleration, so it has to be this large: early in a run, and later.
+_EARLY_ROUNDS, _EARLY_CHANGE, _LATE_CHANGE = 100, 2.5, 1.6
 _MOST_DRIFT = 1e10  # of c from its first value, which a sum with no minimum would drive on for ever
 _AT_REST = 1e-24  # squared moves under this share of x's square are rounding
 
@@ -136,8 +137,9 @@ class Consensus(Scheme[ConsensusState]):
         balanced = _BALANCED * self.gains.breadth / (2 * self.gains.degrees.mean())
         imbalance = np.sqrt(v_moved / x_moved) / balanced
         factor = float(np.clip(np.sqrt(imbalance), 1 / _MOST_CHANGE, _MOST_CHANGE))
+        least = _EARLY_CHANGE if state.rounds < _EARLY_ROUNDS else _LATE_CHANGE
         allowed = 1 / _MOST_DRIFT < state.drift * factor < _MOST_DRIFT
-        return factor if allowed and max(factor, 1 / factor) > _LEAST_CHANGE else 1.0
+        return factor if allowed and max(factor, 1 / factor) > least else 1.0
 
     def estimates(self) -> Estimates:
         state = self.state
