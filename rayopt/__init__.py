@@ -31,6 +31,8 @@ _HOMES = {
     "LinkFaults": "dynamics.faults",
     "LinearRegression": "estimators.regression",
     "LinearSVC": "estimators.svm",
+    "LogisticRegression": "estimators.glm",
+    "PoissonRegressor": "estimators.glm",
     "share": "estimators.shared",
     "run": "experiments.run",
     "predict": "fitting.predict",

@@ -16,6 +16,8 @@ from rayopt.errors import InfeasibleError as InfeasibleError
 from rayopt.errors import InputError as InputError
 from rayopt.errors import RayoptError as RayoptError
 from rayopt.errors import RayoptWarning as RayoptWarning
+from rayopt.estimators.glm import LogisticRegression as LogisticRegression
+from rayopt.estimators.glm import PoissonRegressor as PoissonRegressor
 from rayopt.estimators.regression import LinearRegression as LinearRegression
 from rayopt.estimators.shared import share as share
 from rayopt.estimators.svm import LinearSVC as LinearSVC

@@ -2,18 +2,32 @@
 
 import html
 import math
+import re
 from typing import Any, NamedTuple
 
+from rayopt.errors import listing
 from rayopt.losses import kinds
 from rayopt.result import Result
 
 MOST_ROWS = 60
+_DIGIT_WIDE = "\u2007"  # a space that a page neither drops nor shrinks
+_MOST_CLASSES = 8
 
 
 class Table(NamedTuple):
     caption: str
     header: list[str]
     rows: list[list[str]]
+
+    def lines(self) -> list[str]:
+        rows = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            .replace(_DIGIT_WIDE, " ")
+            .rstrip()
+            for name, *cells in rows
+        ]
 
 
 def number(value: Any, digits: int = 7) -> str:
@@ -45,8 +59,45 @@ def title(result: Result) -> str:
 
 def scores(figures: dict[str, Any]) -> str:
     if "accuracy" in figures:
-        return f"accuracy {figures['accuracy']:.2%}"
+        text = f"accuracy {figures['accuracy']:.2%}"
+        own = figures.get("metrics", {})
+        text += f" (majority class {own['majority_rate']:.2%})" if own else ""
+        if "auc" in own:
+            rates = (
+                f"{name} {number(own[name.lower()], 3)}" for name in ("precision", "recall", "AUC")
+            )
+            text = ", ".join([text, *rates])
+        return text
     return f"R² {number(figures['r2'], 6)}, RMSE {number(figures['rmse'], 6)}"
+
+
+def _confusion(figures: dict[str, Any], classes: list[Any]) -> str:
+    rows = zip(classes, figures["metrics"]["confusion"], strict=True)
+    counts = "; ".join(f"{label}: {' / '.join(f'{n:,}' for n in row)}" for label, row in rows)
+    return f"{counts} (predicted {' / '.join(map(str, classes))})"
+
+
+def _about_the_model(summary: dict[str, Any], model: dict[str, Any]) -> list[tuple[str, str]]:
+    own, rows = summary.get("metrics", {}), []
+    if "confusion" in own and len(summary["classes"]) <= _MOST_CLASSES:
+        rows.append(("Confusion", _confusion(summary, summary["classes"])))
+    if "adjusted_r2" in own:
+        text = f"R² {number(own['adjusted_r2'], 6)}"
+        rows.append(("Adjusted", text))
+    if "f" in own:
+        test = "{} on {:,} and {:,} degrees of freedom".format(number(own["f"], 5), *own["f_df"])
+        rows.append(("F", f"{test}, p {_p_value(own['f_p_value'])}"))
+    if "no_errors" in summary:
+        rows.append(("Errors", f"none: {summary['no_errors']}"))
+    elif summary.get("standard_errors"):
+        counts = " and ".join(f"{count:,}" for count in own.get("clusters", ()))
+        clusters = f" ({counts} clusters)" if counts else ""
+        freedom = f"{summary['df_residual']:,} residual degrees of freedom"
+        rows.append(("Errors", f"{summary['errors']}{clusters}, {freedom}"))
+    features = (model["encoding"] or {}).get("features", [])
+    firsts = [f"{c['name']}={c['levels'][0]}" for c in features if c["levels"]]
+    firsts = [name for name in firsts if name not in model["columns"]]
+    return [*rows, ("Reference", listing(firsts, 20))] if firsts else rows
 
 
 def _method(result: Result) -> str:
@@ -83,6 +134,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
         )
         if len(summary.get("classes", ())) == 2:
             rows.append(("Classes", "{} (negative), {} (positive)".format(*summary["classes"])))
+        rows += _about_the_model(summary, result.model)
     if "test" in summary:
         rows.append(
             (
@@ -90,6 +142,8 @@ def facts(result: Result) -> list[tuple[str, str]]:
                 f"{scores(summary['test'])} on {counted(summary['test']['rows_scored'], 'row')}",
             )
         )
+        if "metrics" in summary["test"] and len(summary["classes"]) <= _MOST_CLASSES:
+            rows.append(("Test confusion", _confusion(summary["test"], summary["classes"])))
     if "prices" in summary:
         rows.append(
             ("Prices", ", ".join(f"{name} {number(p)}" for name, p in summary["prices"].items()))
@@ -131,19 +185,64 @@ def answer(result: Result) -> Table:
     if model is None:
         rows = [[f"x{k + 1}", number(value, 9)] for k, value in enumerate(result.x[:MOST_ROWS])]
         return Table(_cut("unknowns", len(result.x)), ["unknown", "value"], rows)
-    columns = list(zip(model["columns"], *model["coef"][:8], strict=True))
-    caption = ""
-    if len(columns) > MOST_ROWS:
-        caption = f"The 30 largest of {len(columns):,} coefficients; --json and --out give all."
-        columns = sorted(columns, key=lambda row: -max(abs(value or 0) for value in row[1:]))[:30]
-    rows = [
-        [name, *map(number, values)]
-        for name, *values in [*columns, ("(intercept)", *model["intercept"][:8])]
+    return _coefficients(model, result.summary)
+
+
+def ranked(model: dict[str, Any]) -> list[int]:
+    """The columns by the size of their effect: in standardised units, where those are known."""
+    deviations = model.get("deviations") or [1.0] * len(model["columns"])
+    sizes = [
+        (deviation or 0) * max(abs(value or 0) for value in values)
+        for deviation, *values in zip(deviations, *model["coef"], strict=True)
     ]
-    many = len(model["coef"]) > 1
-    labels = model["classes"] or [f"y{k}" for k in range(len(model["coef"]))]
-    header = [str(label) for label in labels[: len(rows[0]) - 1]] if many else ["coefficient"]
-    return Table(caption or _cut("classes", len(model["coef"]), 8), ["column", *header], rows)
+    return sorted(range(len(sizes)), key=lambda k: -sizes[k])
+
+
+def _p_value(p: float | None) -> str:
+    return "–" if p is None or math.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
+
+
+def _aligned(cells: list[str]) -> list[str]:
+    """Padded on the right, so that the decimal points line up."""
+    tails = [len(re.sub(r"^[^.e]*", "", cell)) if cell[-1:].isdigit() else 0 for cell in cells]
+    return [
+        cell + _DIGIT_WIDE * (max(tails) - tail) for cell, tail in zip(cells, tails, strict=True)
+    ]
+
+
+def _tests(name: str, value: float, summary: dict[str, Any]) -> list[str]:
+    error = summary["standard_errors"].get(name, 0.0)
+    if error is None or math.isnan(error):
+        return ["not estimable", "", "", "", ""]
+    if not error:
+        return ["0" if name in summary["standard_errors"] else "", "", "", "", ""]
+    ends = [number(end, 4) for end in summary["confidence_intervals"][name]]
+    return [number(error, 4), f"{value / error:.2f}", _p_value(summary["p_values"][name]), *ends]
+
+
+def _coefficients(model: dict[str, Any], summary: dict[str, Any]) -> Table:
+    names, models = model["columns"], model["coef"][:_MOST_CLASSES]
+    shown, caption = list(range(len(names))), _cut("classes", len(model["coef"]), _MOST_CLASSES)
+    if len(names) > MOST_ROWS:
+        units = ", in standardised units" if model.get("deviations") else ""
+        caption = (
+            f"The 30 largest of {len(names):,} coefficients{units}; --json and --out give all."
+        )
+        shown = ranked(model)[:30]
+    values = [(names[k], [own[k] for own in models]) for k in shown]
+    values.append(("(intercept)", model["intercept"][:_MOST_CLASSES]))
+    labels = model["classes"] or [f"y{k}" for k in range(len(models))]
+    header = list(map(str, labels[: len(models)])) if len(models) > 1 else ["coefficient"]
+    cells = [list(map(number, own)) for _, own in values]
+    if summary.get("standard_errors"):
+        header += ["std err", "t" if model["kind"] == "lstsq" else "z", "p", "95% from", "to"]
+        cells = [
+            row + _tests(name, own[0], summary)
+            for row, (name, own) in zip(cells, values, strict=True)
+        ]
+    columns = [_aligned(list(column)) for column in zip(*cells, strict=True)]
+    rows = [[name, *row] for (name, _), *row in zip(values, *columns, strict=True)]
+    return Table(caption, ["column", *header], rows)
 
 
 def _cut(noun: str, count: int, most: int = MOST_ROWS) -> str:
@@ -162,12 +261,7 @@ class Summary:
         self.facts = facts(result)
 
     def __repr__(self) -> str:
-        rows = [self.table.header, *self.table.rows]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-            for name, *cells in rows
-        ]
+        table = self.table.lines()
         margin = max(len(label) for label, _ in self.facts)
         facts = [f"{label:{margin}}  {text}" for label, text in self.facts]
         caption = [self.table.caption] if self.table.caption else []

@@ -7,7 +7,7 @@ import typer
 
 from rayopt import __version__
 from rayopt.cli import options as o
-from rayopt.cli.fit import fit_command
+from rayopt.cli.fit import fit_commands
 from rayopt.cli.network import network
 from rayopt.cli.output import (
     complain,
@@ -19,7 +19,6 @@ from rayopt.cli.output import (
     say,
 )
 from rayopt.cli.predict import predict
-from rayopt.losses import kinds
 from rayopt.methods.options import SolverOptions
 from rayopt.options import options_of
 from rayopt.runtime.options import ClusterOptions
@@ -148,5 +147,5 @@ def report(folder: o.Folder) -> None:
     )
 
 
-for command in (*map(fit_command, kinds().values()), predict, run, bench, resume, report, network):
+for command in (*fit_commands(), predict, run, bench, resume, report, network):
     app.command()(command)

@@ -6,12 +6,29 @@ from typing import Any
 from rayopt.cli import launch
 from rayopt.cli import options as o
 from rayopt.cli.output import finish_run, run_progress
+from rayopt.errors import InputError
 from rayopt.fitting.options import GROUPS
-from rayopt.losses import Loss
-from rayopt.options import options_of
+from rayopt.losses import Loss, kinds
+from rayopt.options import Option, options_of
+
+_GLM = """Fit a generalised linear model: minimise the summed negative log-likelihood."""
 
 
-def fit_command(loss: type[Loss]) -> o.Command:
+def fit_commands() -> list[o.Command]:
+    families: dict[str, list[type[Loss]]] = {}
+    for kind, loss in kinds().items():
+        families.setdefault(loss.command or kind, []).append(loss)
+    return [_fit_command(name, losses) for name, losses in families.items()]
+
+
+def _kind(losses: list[type[Loss]], family: str | None) -> str:
+    choices = [loss.kind for loss in losses]
+    if len(choices) > 1 and family not in choices:
+        raise InputError(f"--family must be one of: {', '.join(choices)}.")
+    return family or choices[0]
+
+
+def _fit_command(name: str, losses: list[type[Loss]]) -> o.Command:
     def command(
         given: dict[str, Any],
         data: o.Data,
@@ -26,12 +43,18 @@ def fit_command(loss: type[Loss]) -> o.Command:
             launch.spare_pandas()
             began = launch.began()
             folder = None if out is None else RunFolder(out, overwrite=overwrite)
-            fit = describe(data, loss.kind, given)
+            fit = describe(data, _kind(losses, given.get("family")), given)
             fit = replace(fit, cluster=replace(fit.cluster, progress=progress))
             result = run_fit(fit, folder, began)
         finish_run(result, json, out)
 
-    command.__name__ = loss.kind
-    command.__doc__ = loss.__doc__
-    options = [each for group in GROUPS for each in options_of(group) if each.applies(loss)]
+    command.__name__ = name
+    command.__doc__ = _GLM if len(losses) > 1 else losses[0].__doc__
+    options = [
+        each for group in GROUPS for each in options_of(group) if any(map(each.applies, losses))
+    ]
+    if len(losses) > 1:
+        choices = "|".join(loss.kind for loss in losses)
+        help = "The target's distribution. Past two classes, logistic is multinomial."
+        options.insert(0, Option(help, choices, "--family", name="family", type=str, panel="Model"))
     return o.with_flags(options)(command)

@@ -150,7 +150,13 @@ def finish_run(result: "Result", as_json: bool, out: Path | None) -> None:
         )
         if result.status != "diverged":
             say()
-            print_table(facts.answer(result))
+            answer = facts.answer(result)
+            header, *lines = answer.lines()
+            say(header, "bold")
+            for line in lines:
+                say(line)
+            if answer.caption:
+                say(answer.caption, "dim")
         say()
         print_facts(facts.facts(result) + ([("Report", str(out / "report.html"))] if out else []))
     if not done:

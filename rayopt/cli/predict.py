@@ -20,6 +20,14 @@ Out = Annotated[
         "--out", metavar="FILE", help="Write the CSV here, not to stdout.", rich_help_panel="Output"
     ),
 ]
+Keep = Annotated[
+    list[str] | None,
+    o.flag("Output", "--keep", "Carry these columns through, such as an id.", "A,B"),
+]
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"' if set(name) & set(',"\r\n') else name
 
 
 def _write(predictor: Any, file: IO[bytes]) -> None:
@@ -32,7 +40,9 @@ def _write(predictor: Any, file: IO[bytes]) -> None:
     classes, done = predictor.model.classes, 0
     for number, part in enumerate(predictor):
         if number == 0:  # not sooner, so that a refused file leaves nothing on stdout
-            file.write(_HEADER + (b"\n" if classes is None else b",score\n"))
+            more = ["score"] if classes is not None else []
+            more += [_quoted(spreadsheet_safe(name)) for name in predictor.keep]
+            file.write(_HEADER + "".join(f",{name}" for name in more).encode() + b"\n")
         rows, gaps = np.arange(done + 1, done + len(part.values) + 1), np.isnan(part.values)
         columns = [
             pa.array(rows),
@@ -43,8 +53,12 @@ def _write(predictor: Any, file: IO[bytes]) -> None:
             columns.insert(
                 1, labels.take(pa.array(np.nan_to_num(part.values).astype(int), mask=gaps))
             )
+        for kept in part.kept:
+            columns.append(
+                pa.array([cell and spreadsheet_safe(cell) for cell in kept], pa.string())
+            )
         csv.write_csv(
-            pa.table(columns, ["a", "b", "c"][: len(columns)]),
+            pa.table(columns, [str(k) for k in range(len(columns))]),
             file,
             csv.WriteOptions(include_header=False),
         )
@@ -70,6 +84,7 @@ def predict(
     data: Annotated[
         list[str], typer.Argument(metavar="DATA...", help="Files, folders, globs or URLs.")
     ],
+    keep: Keep = None,
     out: Out = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
@@ -83,8 +98,9 @@ def predict(
 
     model = load_model(folder)
     options, where = filled(ReadOptions, given), filled(ClusterOptions, given)
-    predictor = predictor_for(model.stored, data, options, where)
-    extra = {}
+    names = [name.strip() for word in keep or () for name in word.split(",") if name.strip()]
+    predictor = predictor_for(model.stored, data, options, where, names)
+    extra: dict[str, Any] = {}
     if out is None and not json:
         _write(predictor, sys.stdout.buffer)
         sys.stdout.buffer.flush()
@@ -92,8 +108,14 @@ def predict(
         with live_line() as show:
             show("Predicting")
             if out is None:
+                parts = list(predictor)
+                if names:
+                    extra["kept"] = {
+                        name: [cell for part in parts for cell in part.kept[k]]
+                        for k, name in enumerate(names)
+                    }
                 extra["predictions"] = [
-                    v for part in predictor for v in labelled(model.stored, part.values).tolist()
+                    v for part in parts for v in labelled(model.stored, part.values).tolist()
                 ]
             else:
                 if not overwrite:

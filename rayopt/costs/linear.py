@@ -116,6 +116,11 @@ class LinearCost(Cost):
         rows, curvatures = self._curved_rows(x)
         return self._ridge_hessian + rows.gram(curvatures, self.T)
 
+    def standardised_hessian(self, x: Array, T: Coordinates) -> Array:
+        """Without the ridge."""
+        rows, curvatures = self._curved_rows(x)
+        return rows.gram(curvatures, T)
+
     def hessian_product(self, x: Array, v: Array) -> Array:
         return self._product(*self._curved_rows(x), v)
 

@@ -3,6 +3,7 @@
 import codecs
 from dataclasses import dataclass
 
+from rayopt.data.formula import parse
 from rayopt.errors import InputError, suggestion
 from rayopt.options import Names, option
 
@@ -62,9 +63,18 @@ class ColumnOptions:
     TABLE = "data"
 
     target: str | None = option(None, "The column to predict.", "COL")
+    formula: str | None = option(
+        None, 'In place of --target, such as "log(y) ~ x + I(x^2) + a:b + C(k)".', "FORMULA"
+    )
     features: Names | None = option(None, "Use only these columns.", "A,B")
     drop: Names = option((), "Leave these columns out.", "A,B")
     weight: str | None = option(None, "The column of row weights.", "COL")
+    offset: str | None = option(
+        None,
+        "A column added to the score: the log of the exposure.",
+        "COL",
+        applies=lambda loss: loss.counts,
+    )
     categorical: Names = option((), "Read these as categories, even if they are numbers.", "A,B")
     partition_by: str | None = option(None, "One agent for each value of this column.", "COL")
     missing: str = option(
@@ -72,16 +82,28 @@ class ColumnOptions:
     )
     labels: bool = False  # whether the target names classes
     classes: list[str] | None = None  # their names, if the target holds only their indices
+    clusters: Names = ()
+    intercept: bool = True  # by which a formula codes its categories
 
     def __post_init__(self) -> None:
         _one_of("missing", self.missing, ("drop", "error"))
-        for name in ("target", "weight", "partition_by"):  # a frame's columns may be numbered
+        for name in (
+            "target",
+            "weight",
+            "offset",
+            "partition_by",
+        ):  # a frame's columns may be numbered
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, str(getattr(self, name)))
+        if self.formula is not None and (self.target is not None or self.features is not None):
+            raise InputError(
+                "A formula names the target and the features. Leave those options out."
+            )
 
     @property
     def mentioned(self) -> list[str]:
         names = [self.target, self.weight, *(self.features or ()), *self.drop, *self.categorical]
+        names += [self.offset, *self.clusters, *(parse(self.formula).named if self.formula else ())]
         return [name for name in names if name]
 
 

@@ -12,6 +12,7 @@ from rayopt.arrays import Array, Matrix
 from rayopt.data.columns.encoding import Encoding
 from rayopt.linalg.coded import Coded, Coding
 from rayopt.linalg.design import Rows
+from rayopt.linalg.moments import Moments
 from rayopt.rounds import Rounds, Team
 
 
@@ -44,6 +45,9 @@ class Contents(Generic[S]):
     facts: dict[str, Any] = field(default_factory=dict)  # for the summary
     digests: list[str] = field(default_factory=list)
     again: list[Callable[[], Iterable[Rows]]] = field(default_factory=list)  # each agent's rows
+    # The same, each block with the keys of its rows' clusters.
+    clustered: list[Callable[[], Iterable[tuple[Rows, Array]]]] = field(default_factory=list)
+    moments: Moments | None = None  # of the columns, once a solver has pooled them
 
 
 class Reader(ABC):

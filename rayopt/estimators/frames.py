@@ -45,7 +45,9 @@ def frame_source(X: Any, targets: Array, weights: Array | None, levels: list[str
     if weights is not None:
         table = table.append_column(_WEIGHT, pa.array(weights))
     weight = None if weights is None else _WEIGHT
-    roles = ColumnOptions(_TARGET, features, weight=weight, missing="error", classes=levels)
+    roles = ColumnOptions(
+        _TARGET, features=features, weight=weight, missing="error", classes=levels
+    )
     return Frames(table, ReadOptions(), roles)
 
 

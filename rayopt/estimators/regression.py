@@ -60,13 +60,13 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = self.kind == "lstsq"
         return tags
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """X is an array, a DataFrame, a sparse matrix, or what `rayopt.share` returned."""
         if not isinstance(X, SharedData):
-            X, y = self._checked(X, y, y_numeric=True, multi_output=True)
+            X, y = self._checked(X, y, y_numeric=True, multi_output=self.kind == "lstsq")
             y = dense(y)
         elif X.labels is not None:
             raise InputError("The shared target is not numeric. To predict classes, use LinearSVC.")

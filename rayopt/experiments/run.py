@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rayopt.costs import Cost
-from rayopt.data.options import ColumnOptions, ReadOptions
+from rayopt.data.options import ReadOptions
 from rayopt.dispatching import dual_costs, read_dispatch
 from rayopt.errors import HIDDEN, InputError
 from rayopt.experiments.build import build_costs, build_network, build_options, starting_values
@@ -24,7 +24,6 @@ from rayopt.fitting.graphs import GRAPH_AGENTS
 from rayopt.fitting.options import NetworkOptions, TestOptions
 from rayopt.methods.options import SolverOptions
 from rayopt.models.dispatch import Unit, three_layers
-from rayopt.models.options import ModelOptions
 from rayopt.networks import Network
 from rayopt.options import filled
 from rayopt.result import Result
@@ -86,8 +85,7 @@ def _as_fit(
             "run.x0 and run.initial apply to costs; a fit to data chooses its own start."
         )
     given = vars(section)
-    model = filled(ModelOptions, given, kind=section.problem)
-    columns = filled(ColumnOptions, given, labels=model.loss_function.classifies)
+    model, columns = fitting.model_and_columns(section.problem, given)
     read = filled(ReadOptions, given)
     usual = GRAPH_AGENTS * len(wiring.layers or [wiring])
 

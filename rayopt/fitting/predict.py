@@ -18,7 +18,11 @@ from rayopt.runtime.tasks import results_in_order
 
 
 def predictor_for(
-    model: StoredModel, data: Sequence[Any], options: ReadOptions, where: ClusterOptions
+    model: StoredModel,
+    data: Sequence[Any],
+    options: ReadOptions,
+    where: ClusterOptions,
+    keep: Sequence[str] = (),
 ) -> Predictor:
     options = reading_for(model, options)
     parts = cutting.parts_of(data, options, column_hints(model), where.actors or 1)
@@ -30,7 +34,7 @@ def predictor_for(
         size = sum(part.table.stamp[0] for part in parts if part.table)
         if size <= cutting.PART_BYTES or len(parts) == 1:
             where = replace(where, cluster="inline")
-    return Predictor(model, parts, options, partial(results_in_order, where=where))
+    return Predictor(model, parts, options, partial(results_in_order, where=where), keep=keep)
 
 
 def status_warnings(model: Model) -> list[str]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rayopt.data.formats.frames import is_frame
+from rayopt.data.formula import parse
 from rayopt.data.options import ColumnOptions, ReadOptions
 from rayopt.data.sources.base import Dataset, Source
 from rayopt.data.sources.parts import as_paths
@@ -26,8 +27,9 @@ from rayopt.methods.choice import Plan, Traits, choose, resolve
 from rayopt.methods.options import SolverOptions
 from rayopt.models.holding import direct_limit
 from rayopt.models.linear import LinearProblem, penalty_of
+from rayopt.models.metrics import single_class_warning
 from rayopt.models.model import Model, model_of
-from rayopt.models.options import ModelOptions
+from rayopt.models.options import ErrorKind, ModelOptions
 from rayopt.models.targets import SeveralTargets
 from rayopt.networks import Network
 from rayopt.networks.families import require_agents
@@ -67,10 +69,23 @@ class Prepared:
     data: Dataset | None = None
 
 
+def model_and_columns(kind: str, given: Mapping[str, Any]) -> tuple[ModelOptions, ColumnOptions]:
+    """Each of these two groups has a say in the other."""
+    model, columns = filled(ModelOptions, given, kind=kind), filled(ColumnOptions, given)
+    loss = model.loss_function
+    if columns.offset is not None and not loss.counts:
+        raise InputError(f'offset does not apply to problem = "{kind}".')
+    if columns.formula is not None and not parse(columns.formula).intercept:
+        model = replace(model, intercept=False)
+    clusters = ErrorKind.of(model.errors).columns
+    return model, replace(
+        columns, labels=loss.classifies, clusters=clusters, intercept=bool(model.intercept)
+    )
+
+
 def describe(data: Any, kind: str, given: Mapping[str, Any]) -> Fit:
     """From the options' values by name, as a command or `rayopt.fit` has them."""
-    model = filled(ModelOptions, given, kind=kind)
-    columns = filled(ColumnOptions, given, labels=model.loss_function.classifies)
+    model, columns = model_and_columns(kind, given)
     network = filled(NetworkOptions, given)
     solver = filled(SolverOptions, given)
     cluster = filled(ClusterOptions, given)
@@ -158,6 +173,9 @@ def _score(fit: Fit, result: Result) -> None:
         target = result.summary["target"]
         raise InputError(f'The test data has no values of the target "{target}" to score against.')
     result.summary["test"] = {"rows": outcome.rows} | outcome.scores
+    if "metrics" in outcome.scores and not any("for every row" in text for text in result.warnings):
+        warning = single_class_warning(outcome.scores["metrics"], result.summary["classes"])
+        outcome.warnings += [warning] if warning else []
     result.warnings += [f"In the test data: {text}" for text in outcome.warnings]
 
 
@@ -200,8 +218,8 @@ def fit(
 ) -> Model:
     """Fit a linear model to `data`: paths, or a pandas, Polars or Arrow table.
 
-    `kind` is "lstsq" or "svm". The keywords are that command's flags, such as `ridge=1.0`,
-    `drop=["id"]` or `graph="ring"`. A run that does not converge warns, and returns its model.
+    `kind` is "lstsq", "svm", "logistic" or "poisson". The keywords are that command's flags,
+    such as `ridge=1.0` or `drop=["id"]`. A run that does not converge warns, and returns.
     """
     began = time.perf_counter()
     folder = run_folder(out, resume, overwrite)

@@ -27,6 +27,7 @@ class NullSpace:
         """`sizes` are the norms of the unknowns' columns, by which rounding is judged."""
         self._slopes = slopes
         self.involved = np.zeros(0, int)
+        self.moves_the_rest = False  # whether an unknown past the slopes is involved
         self._basis = self._dual = np.zeros((len(basis), 0))
         if not basis.size:
             return
@@ -34,6 +35,7 @@ class NullSpace:
         unit = linalg.qr(basis * sizes[:, None], mode="economic")[0]
         shares = row_squares(unit) > _INVOLVED
         self.involved = np.flatnonzero(shares[:slopes])
+        self.moves_the_rest = bool(shares[slopes:].any())
         # The rank was judged on scaled columns, but the norm to minimise is the user's.
         self._basis = unit * (shares / sizes)[:, None]
         self._dual = np.zeros(self._basis.shape)
@@ -42,6 +44,11 @@ class NullSpace:
     def shortest(self, x: Array) -> Array:
         """Of the points that fit as x does; for each column, if x has several."""
         return x - self._basis @ (self._dual.T @ x) if self._basis.size else x
+
+    def moves(self, direction: Array) -> bool:
+        """Whether direction·x differs among the points that fit alike."""
+        terms = np.abs(direction) @ np.abs(self._basis)
+        return bool((np.abs(direction @ self._basis) > np.sqrt(_INVOLVED) * terms).any())
 
     def widened(self, errors: Array) -> Array:
         """Bounds on the entries of `shortest(x)`, from those on x's."""
@@ -90,6 +97,7 @@ class FactoredProblem:
     inverse_root: Array  # Z, with ZZᵀ the pseudo-inverse of the Hessian
     minimiser: Array  # of least norm, were there no bounds
     dependent: Array  # the columns that are combinations of one another
+    intercept_moves: bool  # whether those take the intercept with them
 
     @classmethod
     def of(cls, factor: Factor, intercept: bool, ridge: float) -> "FactoredProblem":
@@ -105,7 +113,9 @@ class FactoredProblem:
         root = np.zeros((len(w), own_root.shape[1]))
         w[live] = null.shortest(own)
         root[live] = null.shortest(own_root)
-        return cls(A, b, moments, ridge, root, w, live[null.involved])
+        return cls(
+            A, b, moments, ridge, root, w, live[null.involved], null.moves(moments.mean[live])
+        )
 
     @cached_property
     def column_norms(self) -> Array:

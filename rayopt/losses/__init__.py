@@ -3,13 +3,17 @@
 from rayopt.errors import InputError, suggestion
 from rayopt.losses.base import Loss
 from rayopt.losses.hinge import Hinge, SquaredHinge
+from rayopt.losses.logistic import Logistic
+from rayopt.losses.poisson import Poisson
 from rayopt.losses.squared import Squared
 
-# The losses that a fit can name. Each `kind` among them is a command, and its first is the default.
+# The losses that a fit can name. Each `kind` has a command, and its first loss is the default.
 LOSSES: list[type[Loss]] = [
     Squared,
     Hinge,
     SquaredHinge,
+    Logistic,
+    Poisson,
 ]
 
 

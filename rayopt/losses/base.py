@@ -20,6 +20,11 @@ class Loss(ABC):
     title: ClassVar[str]  # heads the summary and the report
     classifies: ClassVar[bool] = False  # y is ±1, for each class against the rest
     priced: ClassVar[bool] = False  # the objective is ½‖w‖² + C·Σ loss, with no other penalty
+    command: ClassVar[str] = ""  # where several kinds share one, and --family chooses
+    likelihood: ClassVar[bool] = False  # it is a negative log-likelihood, so it has standard errors
+    separable: ClassVar[bool] = False  # some data lets it fall for ever
+    joint: ClassVar[bool] = False  # many classes share one softmax, not each against the rest
+    counts: ClassVar[bool] = False  # y is at least 0, and an offset is the log of an exposure
 
     @property
     def smooth(self) -> bool:

@@ -14,6 +14,7 @@ class Squared(Loss):
     name = "squared"
     kind = "lstsq"
     title = "Least squares"
+    likelihood = True
 
     def value(self, scores: Array, y: Array) -> Array:
         return (scores - y) ** 2 / 2

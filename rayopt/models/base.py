@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from rayopt.arrays import Array
 from rayopt.methods.base import Method, Outcome, Solver
 from rayopt.rounds import Rounds, Team
 from rayopt.rounds.events import Event
@@ -19,13 +20,28 @@ class Fitted(Event):
     summary: dict[str, Any]  # the fit's part of what --json prints
 
 
+@dataclass(frozen=True)
+class NoOptimum(Event):
+    """The data has none, whatever the solver made of it."""
+
+    message: str
+
+
+@dataclass(frozen=True)
+class Binned(Event):
+    """Each of these agents' `metrics.fit_bins`."""
+
+    agents: Array
+    sums: list[Array]
+
+
 @dataclass
 class Loaded:
     """A problem on one worker, once its agents hold their data."""
 
     solvers: Sequence[Callable[[], Solver[Any]]]  # run in turn: one, or one for each class
     digests: Sequence[str]  # of each agent's data, to notice a change before a run is resumed
-    conclude: Callable[[list[Outcome]], Rounds[None]] | None = None  # it may use one round
+    conclude: Callable[[list[Outcome]], Rounds[None]] | None = None  # it may use a few rounds
 
 
 class Problem(ABC):

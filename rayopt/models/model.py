@@ -76,7 +76,7 @@ class Model:
 
     @property
     def standard_errors(self) -> "pd.Series | pd.DataFrame":
-        """The classical ones of an exact least-squares fit. NaN where none is valid."""
+        """Of the kind that `errors` asked for. NaN where none is valid; the summary says why."""
         errors = self.stored.standard_errors
         shape = len(self.stored.weights), len(self.stored.columns) + 1
         return self._by_column(

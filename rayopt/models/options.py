@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from rayopt.errors import InputError, require_positive
 from rayopt.losses import LOSSES, Loss, find_loss
@@ -30,6 +30,27 @@ def _class_weight(text: str) -> ClassWeight:
         raise InputError(
             f'class_weight takes balanced, or pairs such as yes=3,no=1, not "{text}".'
         ) from None
+
+
+class ErrorKind(NamedTuple):
+    name: str
+    columns: tuple[str, ...] = ()  # that name the clusters
+    asked: bool = True
+
+    @classmethod
+    def of(cls, text: str | None) -> "ErrorKind":
+        if text is None:
+            return cls("classical", asked=False)
+        name, _, rest = str(text).partition(":")
+        columns = tuple(dict.fromkeys(filter(None, map(str.strip, rest.split(",")))))
+        if text in ("classical", "robust", "none") or (name == "cluster" and 0 < len(columns) < 3):
+            return cls(name, columns)
+        raise InputError(
+            f'errors must be classical, robust, cluster:A, cluster:A,B or none, not "{text}".'
+        )
+
+    def __str__(self) -> str:
+        return f"cluster:{','.join(self.columns)}" if self.columns else self.name
 
 
 def _has_siblings(loss: Loss) -> bool:
@@ -71,6 +92,12 @@ class ModelOptions:
         toml=dict[str, float] | str | None,
         applies=lambda loss: loss.classifies,
     )
+    errors: str | None = option(
+        None,
+        "The standard errors: classical (default), robust, cluster:A, cluster:A,B or none.",
+        "KIND",
+        applies=lambda loss: loss.likelihood,
+    )
     intercept: bool = option(True, "Fit no intercept.")
 
     def __post_init__(self) -> None:
@@ -79,6 +106,7 @@ class ModelOptions:
             if getattr(self, each.name) is not None and not each.applies(default):
                 raise InputError(f'{each.name} does not apply to problem = "{self.kind}".')
         find_loss(self.kind, self.loss)
+        ErrorKind.of(self.errors)
         if self.ridge is not None:
             require_positive("ridge", self.ridge, zero=True)
         if self.C is not None:

@@ -1,26 +1,33 @@
 """A stored model applied to files or a frame, part by part, in the rows' order."""
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from rayopt.arrays import Array, Matrix
 from rayopt.data.columns.batch import Batch, Header
+from rayopt.data.columns.cells import Cells
 from rayopt.data.columns.encoding import UNSEEN, Column, Encoding
 from rayopt.data.columns.kinds import date_order
 from rayopt.data.columns.profile import Profile
-from rayopt.data.columns.selection import require_readable
+from rayopt.data.columns.selection import lookup, require_readable
 from rayopt.data.formats.libsvm import Libsvm, with_columns
 from rayopt.data.options import ReadOptions
 from rayopt.data.sources.base import TaskRunner
 from rayopt.data.sources.shard import Part
 from rayopt.errors import InputError, listing, suggestion
 from rayopt.linalg.moments import Moments
+from rayopt.models.metrics import ClassCounts
 from rayopt.models.stored import StoredModel, chosen_classes
+
+_NAMED_LEVELS = 8
 
 
 @dataclass
@@ -39,12 +46,14 @@ class _Tally:
 
     gaps: Counter[str] = field(default_factory=Counter)
     unseen: Counter[str] = field(default_factory=Counter)
+    strangers: Counter[tuple[str, str]] = field(default_factory=Counter)  # some unseen levels
     blank: int = 0  # rows with no prediction
     outside: int = 0  # libsvm values at indices that the model lacks
     strange: int = 0  # rows of a class that the model lacks
     right: int = 0
     squares: float = 0.0
     target: Moments = field(default_factory=lambda: Moments(0.0, np.zeros(1), np.zeros(1)))
+    classes: list[ClassCounts] = field(default_factory=list)
 
     def __add__(self, other: "_Tally") -> "_Tally":
         return _Tally(**{name: value + getattr(other, name) for name, value in vars(self).items()})
@@ -62,16 +71,18 @@ class _Tally:
         if self.unseen.total():
             found.append(
                 "Levels unseen in training were treated as each column's first level: "
-                f"{columns(self.unseen)}."
+                f"{columns(self.unseen)}. They include: "
+                f"{listing(f'{name}={level}' for name, level in sorted(self.strangers))}."
             )
         return found
 
-    def scores(self, classifies: bool) -> dict[str, Any]:
+    def scores(self, classes: list[Any] | None) -> dict[str, Any]:
         count, total = self.target.weight, self.target.squares[0]
         if not count:
             return {}
-        if classifies:
-            return {"rows_scored": int(count), "accuracy": self.right / count}
+        if classes is not None:
+            figures = reduce(operator.add, self.classes).figures(classes)
+            return {"rows_scored": int(count), "accuracy": self.right / count, "metrics": figures}
         r2 = 1 - self.squares / total if total else math.nan
         return {"rows_scored": int(count), "r2": float(r2), "rmse": math.sqrt(self.squares / count)}
 
@@ -82,6 +93,7 @@ class PartPredictions:
     scores: Array  # a column for each model if those were asked for, else the deciding one
     tally: _Tally
     remarks: list[str]
+    kept: list[list[str | None]]  # the columns that are carried through, as text
 
 
 @dataclass(frozen=True)
@@ -90,6 +102,7 @@ class _PartTask:
     model: StoredModel
     options: ReadOptions
     all_scores: bool
+    keep: Sequence[str]
     scans: Sequence[Any] = ()
 
     def located(self) -> Part:
@@ -109,6 +122,7 @@ def require_columns(model: StoredModel, header: Header) -> None:
         trained = "a table with named columns" if model.encoding else "libsvm data"
         raise InputError(f"The model was fitted to {trained}, and {header.file} is not that.")
     needed = [column.name for column in model.encoding.features] if model.encoding else []
+    needed += [model.encoding.offset.name] if model.encoding and model.encoding.offset else []
     lacking = [name for name in needed if header.find(name) is None]
     if lacking:
         quoted = listing(f'"{name}"' for name in lacking)
@@ -138,37 +152,66 @@ def _profile_dates(task: _PartTask) -> dict[str, Profile]:
 
 def _target(model: StoredModel, column: Column, batch: Batch) -> Array:
     if model.classes is None:
-        return column.read(batch, "target")
+        assert model.encoding is not None
+        y = model.encoding.responses(column.read(batch, "target"))
+        return np.where(np.isfinite(y), y, np.nan)
     return Column(column.name, "category", model.labels).read(batch, "label")
 
 
-def _table_blocks(
-    part: Part, model: StoredModel, tally: _Tally
-) -> Iterator[tuple[Matrix, Array, Array]]:
-    """Encoded rows, which of them are complete, and their targets or NaN."""
-    assert model.encoding is not None and part.table is not None
-    encoding = model.encoding
+class _Block(NamedTuple):
+    X: Matrix
+    complete: Array
+    y: Array  # NaN where there is no target
+    offset: Array | float = 0.0
+
+
+def _as_text(cells: Cells) -> list[str | None]:
+    assert cells.raw is not None
+    return cells.raw.cast(pa.string()).to_pylist()
+
+
+def _count_unseen(column: Column, cells: Cells, codes: Array, tally: _Tally) -> None:
+    rows = np.flatnonzero(codes == UNSEEN)
+    tally.unseen[column.name] += len(rows)
+    if len(rows) and len(tally.strangers) < _NAMED_LEVELS:
+        levels, own = cells.levels()
+        tally.strangers.update(
+            (column.name, levels[k]) for k in np.unique(own[rows])[:_NAMED_LEVELS]
+        )
+
+
+def _table_blocks(task: _PartTask, tally: _Tally, kept: list[list[str | None]]) -> Iterator[_Block]:
+    part, model, encoding = task.part, task.model, task.model.encoding
+    assert encoding is not None and part.table is not None
     target = encoding.target if part.table.full_header.find(encoding.target.name) else None
-    columns = [*encoding.features, *filter(None, [target])]
-    text = [column.name for column in columns if column.kind == "category"]
-    for batch in part.batches([column.name for column in columns], text, blank_rows=True):
-        values = [column.read(batch, "new") for column in encoding.features]
+    inputs = [*encoding.features, *filter(None, [encoding.offset])]
+    columns = [*inputs, *filter(None, [target])]
+    text = [*(column.name for column in columns if column.kind == "category"), *task.keep]
+    names = [*(column.name for column in columns), *task.keep]
+    for batch in part.batches(names, text, blank_rows=True):
+        for own, name in zip(kept, task.keep, strict=True):
+            own += _as_text(batch.cells[name])
+        values = [column.read(batch, "new") for column in inputs]
         complete = np.ones(batch.rows, bool)
-        for column, own in zip(encoding.features, values, strict=True):
-            gaps = np.isnan(own)
+        for column, read in zip(inputs, values, strict=True):
+            gaps = np.isnan(read)
             complete &= ~gaps
             tally.gaps[column.name] += int(gaps.sum())
             if column.kind == "category":
-                tally.unseen[column.name] += int((own == UNSEEN).sum())
+                _count_unseen(column, batch.cells[column.name], read, tally)
+        offset = np.nan_to_num(values.pop()) if encoding.offset else np.zeros(batch.rows)
+        design = encoding.derive(values)
+        for term, derived in zip(encoding.terms or (), design, strict=False):
+            undefined = complete & ~np.isfinite(derived)
+            complete &= ~undefined
+            tally.gaps[f"{term.name}, which is undefined"] += int(undefined.sum())
         y = _target(model, target, batch) if target else np.full(batch.rows, np.nan)
         for rows in encoding.slices(batch.rows):
-            X = encoding.matrix([np.nan_to_num(own[rows]) for own in values])
-            yield X, complete[rows], y[rows]
+            X = encoding.matrix([np.where(complete[rows], own[rows], 0) for own in design])
+            yield _Block(X, complete[rows], y[rows], offset[rows, None])
 
 
-def _libsvm_blocks(
-    part: Part, model: StoredModel, tally: _Tally
-) -> Iterator[tuple[Matrix, Array, Array]]:
+def _libsvm_blocks(part: Part, model: StoredModel, tally: _Tally) -> Iterator[_Block]:
     if not isinstance(part.table, Libsvm):  # it is empty
         return
     base, width = model.libsvm_base or 0, model.weights.shape[1]
@@ -177,15 +220,19 @@ def _libsvm_blocks(
         if model.classes is not None:
             index = {float(label): k for k, label in enumerate(model.classes)}
             y = np.array([index.get(label, UNSEEN) for label in y.tolist()], float)
-        yield with_columns(X, base, width), np.ones(len(y), bool), y
+        yield _Block(with_columns(X, base, width), np.ones(len(y), bool), y)
 
 
 def _predict(task: _PartTask) -> PartPredictions:
     part, model, tally = task.located(), task.model, _Tally()
     all_values = [np.zeros(0)]
     all_scores = [np.zeros((0, len(model.weights) if task.all_scores else 1))]
-    for X, complete, y in (_table_blocks if model.encoding else _libsvm_blocks)(part, model, tally):
-        scores = model.scores(X)
+    kept: list[list[str | None]] = [[] for _ in task.keep]
+    blocks = (
+        _table_blocks(task, tally, kept) if model.encoding else _libsvm_blocks(part, model, tally)
+    )
+    for X, complete, y, offset in blocks:
+        scores = model.scores(X) + offset
         if model.classes is None:
             values = model.loss.inverse_link(scores[:, 0])
         else:
@@ -201,10 +248,13 @@ def _predict(task: _PartTask) -> PartPredictions:
         tally.squares += float(errors @ errors)
         if model.classes is not None:
             tally.strange += int((y[scored] == UNSEEN).sum())
+            known = scored & (y >= 0)
+            own = ClassCounts.of(y[known], values[known], deciding[known], len(model.classes))
+            tally.classes = [reduce(operator.add, tally.classes, own)]
     assert part.table is not None
     remarks = [f"{part.file}: {remark}." for remark in part.table.remarks]
     remarks += part.file.remarks
-    return PartPredictions(np.concatenate(all_values), np.vstack(all_scores), tally, remarks)
+    return PartPredictions(np.concatenate(all_values), np.vstack(all_scores), tally, remarks, kept)
 
 
 class Predictor:
@@ -217,16 +267,21 @@ class Predictor:
         options: ReadOptions,
         run: TaskRunner = map,
         all_scores: bool = False,
+        keep: Sequence[str] = (),
     ) -> None:
         if not (np.isfinite(model.weights).all() and np.isfinite(model.intercepts).all()):
             raise InputError("The model has no usable coefficients: its run diverged.")
         for part in parts:
-            require_columns(model, part.open(options, column_hints(model)).full_header)
+            header = part.open(options, column_hints(model)).full_header
+            require_columns(model, header)
+            if not header.empty:
+                require_readable(header, [lookup(header, name, "--keep") for name in keep])
         self.model = model
+        self.keep = keep
         self.outcome = Prediction()
         self._options = options
         self._run = run
-        self._tasks = [_PartTask(part, model, options, all_scores) for part in parts]
+        self._tasks = [_PartTask(part, model, options, all_scores, keep) for part in parts]
 
     def _map(self, function: Callable[[_PartTask], Any], scans: Sequence[Any]) -> Iterator[Any]:
         pairs = zip(self._tasks, scans, strict=True)
@@ -256,7 +311,7 @@ class Predictor:
             outcome.warnings += [r for r in part.remarks if r not in outcome.warnings]
             yield part
         outcome.warnings += total.warnings()
-        outcome.scores = total.scores(self.model.classes is not None)
+        outcome.scores = total.scores(self.model.classes)
 
 
 def labelled(model: StoredModel, values: Array) -> Array:

@@ -101,23 +101,22 @@ def _by_sparse_gram(training: Training) -> Rounds[Ready]:
 
 
 def _exact(training: Training, direct: Callable[[], Rounds[ExactFit]]) -> Ready:
-    penalty, passes = training.penalty, training.contents.again
+    passes = training.contents.again
     solver = ExactLeastSquares(
         training.team, direct, passes, _setting(training), training.method.goal
     )
 
     def facts() -> ColumnFacts:
-        fit = solver.fit
-        lower, upper = penalty.limits(training.width)
-        w = fit.x[: training.width]
-        freedom = fit.rows - fit.rank
-        if penalty.ridge or freedom <= 0 or ((w <= lower) | (w >= upper)).any():
-            return ColumnFacts(fit.moments, fit.dependent)
-        errors = np.where(fit.unit_errors > 0, fit.unit_errors, np.nan)
-        errors[fit.dependent] = np.nan
-        return ColumnFacts(fit.moments, fit.dependent, errors * np.sqrt(2 * fit.value / freedom))
+        return ColumnFacts(solver.fit.moments, solver.fit.dependent, solver.fit)
 
     return Ready(lambda _: solver, facts)
+
+
+def _require_counts(training: Training, facts: ColumnFacts) -> Rounds[None]:
+    negative = yield from training.team.sum(np.array([(own.y < 0).sum() for own in training.rows]))
+    if negative or not facts.moments.mean[-1] > 0:
+        fault = f"{int(negative):,} negative values" if negative else "nothing but zeros"
+        raise InputError(f"The target has {fault}, so it holds no counts. Use least squares.")
 
 
 def _any_loss(training: Training) -> Rounds[Ready]:
@@ -126,8 +125,12 @@ def _any_loss(training: Training) -> Rounds[Ready]:
     if training.loss.classifies:
         moments = yield from training.pooled_moments()
         T = training.coordinates(moments, training.penalty.ridge, scaled=True)
+        if training.joint_classes:
+            T = Coordinates.scaling(np.tile(T.scale**-2, training.joint_classes - 1))
     else:
         facts = yield from training.column_facts()
+        if training.loss.counts:
+            yield from _require_counts(training, facts)
         T = training.regression_coordinates(facts)
     region = training.penalty.region(training.width, training.intercept)
     # Least squares comes here under newton only when its factor would be too large.

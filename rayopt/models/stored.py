@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 
 from rayopt.arrays import Array, Matrix
 from rayopt.data.columns.encoding import Encoding
@@ -22,6 +23,8 @@ def chosen_classes(scores: Array) -> tuple[Array, Array]:
 
 def class_probabilities(loss: Loss, scores: Array) -> Array:
     """A column for each class. Those of models against the rest are scaled to add up to 1."""
+    if loss.joint and scores.shape[1] > 1:
+        return scipy.special.softmax(scores, axis=1)
     own = np.asarray(loss.probability(scores))
     if scores.shape[1] == 1:
         return np.column_stack([np.asarray(loss.probability(-scores)), own])
@@ -39,6 +42,7 @@ class StoredModel:
     encoding: Encoding | None  # None for a model of arrays, or of libsvm data
     libsvm_base: int | None = None
     standard_errors: Array | None = None  # of (w, b), where they are valid
+    deviations: Array | None = None  # of the columns, by which effects can be compared
 
     def scores(self, X: Matrix) -> Array:
         return X @ self.weights.T + self.intercepts
@@ -61,6 +65,7 @@ class StoredModel:
             "intercept": self.intercepts.tolist(),
             "encoding": encoding if self.libsvm_base is None else {"libsvm_base": self.libsvm_base},
             "standard_errors": None if errors is None else errors.tolist(),
+            "deviations": None if self.deviations is None else self.deviations.tolist(),
         }
 
     @classmethod
@@ -84,4 +89,5 @@ class StoredModel:
             encoding,
             base,
             None if errors is None else np.array(errors, dtype=float),
+            np.array(content["deviations"], float) if content.get("deviations") else None,
         )

@@ -13,8 +13,9 @@ from rayopt.linalg.design import Rows
 from rayopt.linalg.factor import Factor, triangle
 from rayopt.methods.base import Method, Outcome
 from rayopt.models.base import Fitted, Loaded
+from rayopt.models.conclusion import regression_figures, stored_model
 from rayopt.models.holding import holder, holding
-from rayopt.models.linear import LinearProblem, regression_figures, stored_model
+from rayopt.models.linear import LinearProblem
 from rayopt.models.solvers import Ready, ready
 from rayopt.models.training import Training
 from rayopt.rounds import Rounds, Team

@@ -9,6 +9,7 @@ import numpy as np
 
 from rayopt.arrays import Array
 from rayopt.costs.linear import FactoredLeastSquares, LinearCost
+from rayopt.costs.multinomial import Multinomial
 from rayopt.data.rows import Contents
 from rayopt.linalg.design import Design, Rows
 from rayopt.linalg.factor import Factor
@@ -18,6 +19,7 @@ from rayopt.linalg.moments import Moments
 from rayopt.linalg.scaling import Coordinates
 from rayopt.losses import Loss
 from rayopt.methods.base import Method
+from rayopt.methods.newton.refinement import ExactFit
 from rayopt.models.diagnostics import duplicated
 from rayopt.penalty import Penalty
 from rayopt.rounds import Rounds, Team
@@ -27,7 +29,11 @@ from rayopt.rounds import Rounds, Team
 class ColumnFacts:
     moments: Moments  # of the columns, and then of the target
     dependent: Array  # the columns that are combinations of one another
-    standard_errors: Array | None = None
+    exact: ExactFit | None = None
+
+    @property
+    def of_columns(self) -> Moments:
+        return _of_columns(self.moments)
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Training:
     grams: Sequence[Gram] = ()
     levels: Sequence[LevelSums] = ()
     direct: int = 0  # the most columns for which the method would solve from sums
+    joint_classes: int = 0  # how many, if they are fitted as one multinomial model
 
     @property
     def width(self) -> int:
@@ -57,9 +64,15 @@ class Training:
     def target(self, rows: Rows, positive: int | None) -> Array:
         return rows.y if positive is None else np.where(rows.y == positive, 1.0, -1.0)
 
-    def costs(self, positive: int | None = None) -> list[LinearCost]:
+    def costs(self, positive: int | None = None) -> list[Any]:
         """Each agent's cost; for a classifier, of the class `positive` against the rest."""
         ridge = self.penalty.curvature(self.width, self.intercept) / self.team.count
+        if self.joint_classes:
+            return [
+                Multinomial(Design(X, self.intercept), y, weights, self.joint_classes, ridge)
+                for X, y, weights in self.rows
+                if weights is not None
+            ]
         if self.factors:
             return [FactoredLeastSquares(each, self.intercept, ridge) for each in self.factors]
         return [
@@ -77,7 +90,8 @@ class Training:
         """Of the columns alone."""
         own = [Moments.of(rows.X, rows.weights) for rows in self.rows]
         size = 16 * self.size * len(own)
-        return (yield from self.team.merge(own, operator.add, Moments.usable, size))
+        self.contents.moments = yield from self.team.merge(own, operator.add, Moments.usable, size)
+        return self.contents.moments
 
     def column_facts(self) -> Rounds[ColumnFacts]:
         """From sums the size of x, for a method that merges no factor."""

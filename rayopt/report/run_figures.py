@@ -10,6 +10,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from rayopt.arrays import Array
 from rayopt.report.drawing import COLOURS, Panel, literal
+from rayopt.report.model_figures import model_panels
 from rayopt.result import Result
 
 NAMES = [
@@ -21,10 +22,14 @@ NAMES = [
     "weights",
     "connectivity",
     "coefficients",
+    "predicted",
+    "residuals",
+    "roc",
     "shards",
     "outputs",
 ]
 _MOST_NODES, _MOST_LINES, _MOST_EVENTS = 150, 40, 20_000
+_EVEN = 0.8  # of the largest shard's rows: shards above it make bars that say nothing
 
 
 def _time_label(result: Result) -> str:
@@ -164,28 +169,19 @@ def _bars(names: list[Any], values: Any, label: str, axes: Any) -> None:
     axes.grid(False, axis="y")
 
 
-def _model_panels(result: Result) -> list[Panel]:
-    model: Any = result.model
-    w = np.nan_to_num(_finite(np.array(model["coef"][0], dtype=float)))
-    top = np.argsort(-np.abs(w), kind="stable")[:20]
-    which = f" of class {literal(model['classes'][0])}" if len(model["coef"]) > 1 else ""
-    title = ("Coefficients" if len(w) <= 20 else "The largest coefficients") + which
-    panels = [
-        Panel(
-            "coefficients",
-            title,
-            partial(_bars, [model["columns"][k] for k in top], w[top], "in the data's units"),
-        )
-    ]
-    if 1 < len(rows := result.summary.get("agent_rows", [])) <= 20:
-        names = [name if len(name) <= 28 else "…" + name[-27:] for name in result.names]
-        panels.append(Panel("shards", "Rows at each agent", partial(_bars, names, rows, "rows")))
-    return panels
+def _shard_panels(result: Result) -> list[Panel]:
+    """Only where the agents hold unlike shares."""
+    rows = result.summary.get("agent_rows", [])
+    if not 1 < len(rows) <= 20 or min(rows) > _EVEN * max(rows):
+        return []
+    names = [name if len(name) <= 28 else "…" + name[-27:] for name in result.names]
+    return [Panel("shards", "Rows at each agent", partial(_bars, names, rows, "rows"))]
 
 
 def panels_of(result: Result) -> list[Panel]:
     panels = []
-    if len(result.tables["history"]["round"]) > 1:
+    solved_centrally = result.model is not None and result.converged and not result.graphs
+    if len(result.tables["history"]["round"]) > 1 and not solved_centrally:
         panels.append(
             Panel("error_rounds", "Error against rounds", partial(_error, result, "round"))
         )
@@ -220,7 +216,9 @@ def panels_of(result: Result) -> list[Panel]:
             )
         )
     if result.model is not None:
-        return panels + _model_panels(result)
+        of_model = model_panels(result)
+        both = panels + of_model if result.graphs else of_model + panels
+        return both + _shard_panels(result)
     x = np.nan_to_num(_finite(result.x[:20]))
     return panels or [
         Panel(

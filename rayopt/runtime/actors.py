@@ -16,7 +16,7 @@ from rayopt import meter
 from rayopt.errors import ClusterError, InputError, RayoptError
 from rayopt.runtime import session as sessions
 from rayopt.runtime.hooks import current_hooks
-from rayopt.runtime.host import PACKAGE, host_class, package_sources
+from rayopt.runtime.host import PACKAGE, host_class, package_code
 from rayopt.runtime.line import Line
 from rayopt.runtime.nodes import assign_nodes, live_nodes
 from rayopt.runtime.pool import WorkerPool, WorkersHung, WorkersLost
@@ -79,7 +79,7 @@ class ActorPool(WorkerPool):
         strategy = NodeAffinitySchedulingStrategy(node, soft=False)
         host = _remote_class(self.session.identity).options(scheduling_strategy=strategy)
         return Actor(
-            host.remote(str(PACKAGE.parent), None if self._is_here(node) else package_sources()),
+            host.remote(str(PACKAGE.parent), None if self._is_here(node) else package_code()),
             node,
         )
 

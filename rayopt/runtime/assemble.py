@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from rayopt.arrays import Array
 from rayopt.errors import listing
 from rayopt.methods.base import Outcome
 from rayopt.methods.choice import Plan
-from rayopt.models.base import Fitted
+from rayopt.models.base import Binned, Fitted, NoOptimum
+from rayopt.models.metrics import binned_figures
 from rayopt.result import Result
 from rayopt.rounds import events
 from rayopt.runtime.driver import Driver
+from rayopt.stopping.verdict import UNKNOWN
 
 # The worst comes first: it is the status of a run that fits several models.
 _SEVERITY = ("interrupted", "diverged", "max_rounds", "stalled", "reached_time", "converged")
@@ -52,6 +55,9 @@ def assemble(plan: Plan, names: Sequence[str], driver: Driver, began: float) -> 
     loaded = driver.loaded or started
     outcomes = journal.of(Outcome)
     worst = min(outcomes, key=lambda outcome: (_SEVERITY.index(outcome.status), -outcome.accuracy))
+    refuted = journal.last(NoOptimum)
+    if refuted:
+        worst = replace(worst, status="diverged", message=refuted.message, accuracy=UNKNOWN)
     details = dict(worst.details)
     x = outcomes[0].x
     states = _final_states(journal.of(events.FinalStates), count)
@@ -96,6 +102,10 @@ def assemble(plan: Plan, names: Sequence[str], driver: Driver, began: float) -> 
     result.tables["history"] = journal.history()
     if len(sent["time"]):
         result.tables["events"] = sent
+    binned = journal.of(Binned)
+    if binned:
+        sums = _by_agent([(event.agents, event.sums) for event in binned], count)
+        result.tables["bins"] = binned_figures(np.sum(sums, axis=0))
     multipliers = journal.of(events.Multipliers)
     if multipliers:
         result.multipliers = _by_agent([(e.agents, e.values) for e in multipliers], count)

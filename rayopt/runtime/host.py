@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import marshal
 from functools import cache
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from typing import Any
 
@@ -10,24 +12,29 @@ PACKAGE = Path(__file__).resolve().parent.parent
 
 
 @cache
-def package_sources() -> dict[str, str]:
-    """Every module's source, by its path from the package's parent."""
-    files = PACKAGE.rglob("*.py")
-    return {file.relative_to(PACKAGE.parent).as_posix(): file.read_text("utf-8") for file in files}
+def package_code() -> dict[str, bytes]:
+    """Every module, compiled, by its path from the package's parent. All nodes have one Python."""
+    return {
+        file.relative_to(PACKAGE.parent).as_posix(): marshal.dumps(
+            SourceFileLoader(file.stem, str(file)).get_code(file.stem)
+        )
+        for file in PACKAGE.rglob("*.py")
+    }
 
 
 def host_class() -> type:
     """Defined in a function, so that Ray sends the class itself rather than its name."""
 
     class Host:
-        def __init__(self, parent: str, sources: dict[str, str] | None) -> None:
+        def __init__(self, parent: str, sources: dict[str, bytes] | None) -> None:
             import importlib.abc
             import importlib.machinery
             import importlib.util
+            import marshal
             import sys
 
             class Finder(importlib.abc.SourceLoader):
-                """Finds rayopt where the driver has it, or else in the sources that were sent."""
+                """Finds rayopt where the driver has it, or else in the code that was sent."""
 
                 def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
                     if name.partition(".")[0] != "rayopt":
@@ -43,7 +50,13 @@ def host_class() -> type:
                     return package if package in (sources or {}) else name.replace(".", "/") + ".py"
 
                 def get_data(self, path: str) -> bytes:
-                    return (sources or {})[path].encode()
+                    return (sources or {})[path]
+
+                def get_code(self, name: str) -> Any:
+                    return marshal.loads(self.get_data(self.get_filename(name)))
+
+                def get_source(self, name: str) -> None:
+                    return None
 
             sys.meta_path.insert(0, Finder())
             self.answer: Any = None

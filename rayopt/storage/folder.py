@@ -29,7 +29,16 @@ JOB, CHECKPOINT, RUN, ARRAYS, MODEL = (
     "run.npz",
     "model.json",
 )
-_RESULTS = (RUN, ARRAYS, MODEL, "history.csv", "events.csv", "coefficients.csv", "report.html")
+_RESULTS = (
+    RUN,
+    ARRAYS,
+    MODEL,
+    "history.csv",
+    "events.csv",
+    "bins.csv",
+    "coefficients.csv",
+    "report.html",
+)
 _OURS = {JOB, CHECKPOINT, *_RESULTS, "figures"}
 _ARRAYS = ("x", "states", "times", "trajectory", "agent_values", "weights", "transcript")
 _MODEL_FORMAT = 2
@@ -152,7 +161,9 @@ class RunFolder:
 def _coefficients(model: dict[str, Any]) -> dict[str, Any]:
     rows = [[*w, b] for w, b in zip(model["coef"], model["intercept"], strict=True)]
     titles = [f"class {label}" for label in model["classes"]] if len(rows) > 1 else ["coefficient"]
-    return {"column": [*model["columns"], "(intercept)"]} | dict(zip(titles, rows, strict=True))
+    table = {"column": [*model["columns"], "(intercept)"]} | dict(zip(titles, rows, strict=True))
+    errors = model.get("standard_errors")
+    return table | ({"standard_error": errors} if errors else {})
 
 
 def require_run(path: Path, name: str) -> Path:
@@ -185,7 +196,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
                 require_type(field.name, known[field.name], field.type)
         result = Result(**known, **{name: arrays[name] for name in _ARRAYS if name in arrays})
     result.auxiliary, result.graphs = group("auxiliary"), list(group("graph").values())
-    result.tables = {table: group(table) for table in ("history", "events") if group(table)}
+    result.tables = {table: group(table) for table in ("history", "events", "bins") if group(table)}
     if "multipliers" in arrays:
         result.multipliers = np.split(
             arrays["multipliers"], arrays["multiplier_counts"].cumsum()[:-1]

@@ -11,9 +11,6 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import rayopt
-from rayopt import losses
-from rayopt.estimators.classifier import LinearClassifier
-from rayopt.losses.logistic import Logistic
 from tests.support import dummies, lstsq, svm_objective, svm_optimum, with_ones
 
 
@@ -84,16 +81,12 @@ def test_an_svm_gives_decision_values(table):
         model.predict_proba(labelled)
 
 
-def test_a_loss_with_probabilities_needs_only_its_entry(table, monkeypatch):
-    class Estimator(LinearClassifier):
-        kind = "logistic"
-
-    monkeypatch.setattr(losses, "LOSSES", [*losses.LOSSES, Logistic])
+def test_probabilities(table):
     X, y = design(table), table.y > 11
     peer = LogisticRegression(C=1 / 2, solver="newton-cholesky", tol=1e-12).fit(X, y)
     model = fit(table.assign(y=y), kind="logistic", ridge=2.0)
     assert np.allclose(model.predict_proba(table[["x", "g"]]), peer.predict_proba(X), atol=1e-7)
-    found = Estimator(ridge=2.0, cluster="inline").fit(X, y).predict_proba(X)
+    found = rayopt.LogisticRegression(ridge=2.0, cluster="inline").fit(X, y).predict_proba(X)
     assert np.allclose(found[:, 1], expit(peer.decision_function(X)), atol=1e-7)
 
 

@@ -134,7 +134,7 @@ def test_wide_data_gets_the_solution_of_least_norm(columns, ridge):
             assert distance(fit(X, y, ridge=ridge, graph="ring").coef_, expected) <= 1e-8
 
 
-def test_sparse_data_goes_matrix_free():
+def test_sparse_data_is_solved_directly_and_with_bounds_by_iteration():
     random = np.random.default_rng(0)
     X = sparse.random_array(
         (3000, 400), density=0.02, rng=random, format="csr"
@@ -142,7 +142,7 @@ def test_sparse_data_goes_matrix_free():
     y = random.normal(size=3000)
     model = fit(X, y)
     assert distance(weights(model), lstsq(X.toarray(), y)) <= 1e-10
-    assert "size of x" in model.result_.shared
+    assert model.n_iter_ <= 4
     bounded = lsq_linear(
         with_ones(X.toarray()), y, (np.append(np.zeros(400), -np.inf), np.inf), "bvls", tol=1e-14
     )

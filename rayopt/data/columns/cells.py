@@ -21,6 +21,8 @@ _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 class Cells:
     """Numbers, dates or booleans that the format itself has typed; NaN marks a gap."""
 
+    raw: pa.Array | None = None  # as the file has them
+
     def __init__(self, numbers: Array, kind: str = "number") -> None:
         self._numbers = numbers
         self.kind = kind
@@ -60,7 +62,9 @@ class Cells:
         return names, np.where(self.missing, -1, codes)
 
     def take(self, rows: Array) -> "Cells":
-        return type(self)(self._numbers[rows], self.kind)
+        some = type(self)(self._numbers[rows], self.kind)
+        some.raw = None if self.raw is None else self.raw.take(rows)
+        return some
 
     def shown(self, row: int) -> str:
         names, codes = self.levels()
@@ -201,6 +205,15 @@ def cells_of(
     column: pa.Array, notation: Notation, gaps: Gaps, last: Vocabulary | None = None
 ) -> Cells | None:
     """None for what has no reading, such as bytes. `last` is reused if it fits."""
+    cells = _by_type(column, notation, gaps, last)
+    if cells is not None:
+        cells.raw = column
+    return cells
+
+
+def _by_type(
+    column: pa.Array, notation: Notation, gaps: Gaps, last: Vocabulary | None
+) -> Cells | None:
     kind, types = column.type, pa.types
     if not is_readable(kind):
         return None

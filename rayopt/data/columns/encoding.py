@@ -12,8 +12,10 @@ from rayopt.arrays import Array, Matrix
 from rayopt.data.columns.batch import Batch
 from rayopt.data.columns.cells import Cells, TextCells
 from rayopt.data.columns.selection import flag
+from rayopt.data.columns.terms import Derived, derived
 from rayopt.data.columns.values import GAPS_OF_FORMAT_1
-from rayopt.errors import InputError
+from rayopt.data.formula import Formula, columns_in
+from rayopt.errors import InputError, suggestion
 from rayopt.linalg.coded import Coded, Coding
 from rayopt.linalg.design import Rows
 
@@ -21,6 +23,7 @@ _BLOCK_ENTRIES = 1 << 20
 # Codes cost a sum for each pair of categories, and columns a product for each pair of levels. These
 # are the levels from which codes are the quicker: in all, and for each category.
 _CODED_LEVELS, _CODED_PER_CATEGORY = 32, 8
+_MOST_OFFSET = 100  # the log of an exposure far past any that is real
 _MOST_REFUSALS = 8  # spelt out in full, each with its cell; any more columns are only named
 UNSEEN = -2  # the code of a level that the encoding does not have; −1 is a gap
 
@@ -88,6 +91,15 @@ class Column:
         )
 
 
+def _exposure(name: str, offsets: Array) -> Array:
+    if np.abs(offsets).max(initial=0) > _MOST_OFFSET:
+        raise InputError(
+            f'The offset "{name}" reaches {np.abs(offsets).max():g}. Give the logarithm of the '
+            "exposure, not the exposure itself."
+        )
+    return np.exp(offsets)
+
+
 @dataclass
 class Tally:
     """Rows used, rows left out, and the gaps in each column."""
@@ -96,6 +108,7 @@ class Tally:
     left_out: int = 0
     gaps: Counter[str] = field(default_factory=Counter)
     spellings: frozenset[str] = frozenset()  # of the gaps
+    undefined: Counter[str] = field(default_factory=Counter)  # rows, by a formula's term
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -103,6 +116,7 @@ class Tally:
             self.left_out + other.left_out,
             self.gaps + other.gaps,
             self.spellings | other.spellings,
+            self.undefined + other.undefined,
         )
 
 
@@ -113,10 +127,51 @@ class Encoding:
     weight: Column | None = None
     missing_values: list[str] = field(default_factory=list)  # the user's own spellings of a gap
     not_missing: list[str] = field(default_factory=list)
+    offset: Column | None = None
+    clusters: list[str] = field(default_factory=list)
+    terms: list[Derived] | None = None  # a formula's, which take the features' place in the design
+    response: Derived | None = None  # and the target's
 
     @property
     def used(self) -> list[Column]:
-        return [*self.features, self.target, *filter(None, [self.weight])]
+        return [*self.features, self.target, *filter(None, [self.weight, self.offset])]
+
+    @cached_property
+    def design(self) -> list[Column]:
+        if self.terms is None:
+            return self.features
+        by_name = {column.name: column for column in self.features}
+        return [by_name[t.category] if t.category else Column(t.name, "number") for t in self.terms]
+
+    def derive(self, columns: Sequence[Array]) -> list[Array]:
+        """From the features' `read` results to the design's."""
+        if self.terms is None:
+            return list(columns)
+        by_name = {c.name: own for c, own in zip(self.features, columns, strict=True)}
+        return [term.of(by_name) for term in self.terms]
+
+    def responses(self, targets: Array) -> Array:
+        return targets if self.response is None else self.response.of({self.target.name: targets})
+
+    def apply(self, formula: Formula, intercept: bool) -> None:
+        """Once the levels are known. A term whose column was left out goes with it."""
+        by_name = {column.name: column for column in self.features}
+        terms = [
+            term
+            for term in formula.terms
+            if all(name in by_name for factor in term for name in columns_in(factor.expression))
+        ]
+        for factor in (factor for term in terms for factor in term if factor.reference is not None):
+            levels, first = by_name[factor.label].levels, str(factor.reference)
+            if first not in levels:
+                raise InputError(
+                    f'"{factor.label}" has no level "{first}". {suggestion(first, levels)}'
+                )
+            levels.insert(0, levels.pop(levels.index(first)))
+        known = {c.name: c.levels for c in self.features if c.kind == "category"}
+        self.terms = derived(terms, intercept, known)
+        if formula.response.column is None:
+            self.response = Derived(formula.response.label, [formula.response.expression])
 
     @property
     def categories(self) -> list[str]:
@@ -127,7 +182,7 @@ class Encoding:
         """The model's columns. A category gives one for each level but the first."""
         return [
             name
-            for c in self.features
+            for c in self.design
             for name in (
                 [f"{c.name}={v}" for v in c.levels[1:]] if c.kind == "category" else [c.name]
             )
@@ -135,7 +190,7 @@ class Encoding:
 
     @cached_property
     def _starts(self) -> Array:
-        widths = [len(c.levels[1:]) if c.kind == "category" else 1 for c in self.features]
+        widths = [len(c.levels[1:]) if c.kind == "category" else 1 for c in self.design]
         return np.cumsum([0, *widths])
 
     @property
@@ -144,23 +199,23 @@ class Encoding:
 
     @property
     def sparse(self) -> bool:
-        return self.width > max(256, 4 * len(self.features))
+        return self.width > max(256, 4 * len(self.design))
 
     @cached_property
     def coding(self) -> Coding | None:
         """None where the levels are so few that a column for each is the quicker way."""
-        sizes = tuple(max(len(c.levels), 1) for c in self.features if c.kind == "category")
+        sizes = tuple(max(len(c.levels), 1) for c in self.design if c.kind == "category")
         levels = sum(sizes) - len(sizes)
         if not (self.sparse or levels >= max(_CODED_LEVELS, _CODED_PER_CATEGORY * len(sizes))):
             return None
-        numbers_at = self._starts[:-1][[c.kind != "category" for c in self.features]]
+        numbers_at = self._starts[:-1][[c.kind != "category" for c in self.design]]
         return Coding(sizes, numbers_at, np.delete(np.arange(self.width), numbers_at))
 
     def _coded(self, columns: Sequence[Array], coding: Coding) -> Coded:
         count = len(columns[0])
         numbers = np.empty((count, len(coding.numbers_at)), order="F")
         codes = np.empty((count, len(coding.sizes)), np.int32)
-        pairs = list(zip(self.features, columns, strict=True))
+        pairs = list(zip(self.design, columns, strict=True))
         for k, values in enumerate(own for c, own in pairs if c.kind != "category"):
             numbers[:, k] = values
         for k, values in enumerate(own for c, own in pairs if c.kind == "category"):
@@ -168,10 +223,10 @@ class Encoding:
         return Coded(numbers, codes, coding)
 
     def matrix(self, columns: Sequence[Array]) -> Matrix:
-        """The features' `read` results, free of gaps, as rows. An unseen level is the first."""
+        """The results of `derive`, free of gaps, as rows. An unseen level is the first."""
         if self.coding:
             return self._coded(columns, self.coding)
-        count, parts = len(columns[0]), zip(self.features, self._starts, columns, strict=False)
+        count, parts = len(columns[0]), zip(self.design, self._starts, columns, strict=False)
         X = np.empty((count, self.width), order="F")
         for column, start, values in parts:
             if column.kind == "category":
@@ -183,7 +238,7 @@ class Encoding:
         return X
 
     def slices(self, count: int) -> Iterator[slice]:
-        size = max(_BLOCK_ENTRIES // max(len(self.features) if self.coding else self.width, 1), 256)
+        size = max(_BLOCK_ENTRIES // max(len(self.design) if self.coding else self.width, 1), 256)
         return (slice(start, start + size) for start in range(0, count, size))
 
     def complete(
@@ -191,6 +246,7 @@ class Encoding:
     ) -> Array | None:
         """Which rows have no gap, or None if all."""
         gaps = {column.name: column.gaps(batch.cells[column.name]) for column in self.used}
+        gaps = {name: batch.cells[name].unlabelled for name in self.clusters} | gaps
         gaps = {name: own for name, own in gaps.items() if own.any()}
         if tally is not None:
             tally.rows += batch.rows
@@ -213,8 +269,12 @@ class Encoding:
             tally.left_out += left_out
         return kept
 
-    def blocks(self, batch: Batch, kept: Array | None, labels: bool) -> Iterator[Rows]:
-        roles = ["feature"] * len(self.features) + ["label" if labels else "target", "weight"]
+    def _read(self, batch: Batch, labels: bool) -> list[Array]:
+        roles = ["feature"] * len(self.features) + [
+            "label" if labels else "target",
+            "weight",
+            "offset",
+        ]
         columns, refusals = [], []
         for column, role in zip(self.used, roles, strict=False):
             try:
@@ -226,7 +286,7 @@ class Encoding:
         if refusals:
             raise InputError("\n".join(refusals))
         if self.weight is not None:
-            weights = columns[-1]
+            weights = columns[len(self.features) + 1]
             negative = weights < 0
             if negative.any():
                 row = int(np.argmax(negative))
@@ -234,10 +294,30 @@ class Encoding:
                     f'{batch.place(row)}: the weight "{self.weight.name}" is {weights[row]:g}. '
                     "Weights must be at least 0."
                 )
-        columns = columns if kept is None else [column[kept] for column in columns]
-        for part in self.slices(len(columns[0])):
-            pieces, count = [column[part] for column in columns], len(self.features)
-            yield Rows(self.matrix(pieces[:count]), *pieces[count:])
+        return columns
+
+    def blocks(
+        self, batch: Batch, kept: Array | None, labels: bool, tally: Tally | None = None
+    ) -> Iterator[Rows]:
+        """A batch with a row outside a term's domain gives none: the tally leads to a refusal."""
+        read = self._read(batch, labels)
+        read = read if kept is None else [column[kept] for column in read]
+        count = len(self.features)
+        columns, y = self.derive(read[:count]), self.responses(read[count])
+        weights = read[count + 1] if self.weight else None
+        if self.offset is not None:
+            # The rate y/e with the weight e is the Poisson model with the offset log(e).
+            exposure = _exposure(self.offset.name, read[-1])
+            y, weights = y / exposure, exposure if weights is None else weights * exposure
+        if self.terms is not None:
+            pairs = [*zip(self.terms, columns, strict=True), (self.response, y)]
+            counts = {t.describe(): int((~np.isfinite(own)).sum()) for t, own in pairs if t}
+            if any(counts.values()):
+                (tally or Tally()).undefined.update(+Counter(counts))
+                return
+        for part in self.slices(len(y) if columns else 0):
+            X = self.matrix([column[part] for column in columns])
+            yield Rows(X, y[part], None if weights is None else weights[part])
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -250,4 +330,15 @@ class Encoding:
         if "not_missing" not in content:
             gaps = [*gaps, *GAPS_OF_FORMAT_1]
         target = Column(**content["target"])
-        return cls(features, target, weight, gaps, content.get("not_missing", []))
+        terms = content.get("terms")
+        return cls(
+            features,
+            target,
+            weight,
+            gaps,
+            content.get("not_missing", []),
+            Column(**content["offset"]) if content.get("offset") else None,
+            content.get("clusters", []),
+            None if terms is None else [Derived(**term) for term in terms],
+            Derived(**content["response"]) if content.get("response") else None,
+        )

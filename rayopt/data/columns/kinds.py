@@ -156,7 +156,9 @@ def decide(
             )
         target = Column(name, "number")
     weight = None if selection.weight is None else Column(selection.weight, "number")
-    decision = Decision(Encoding([], target, weight))
+    decision = Decision(Encoding([], target, weight, clusters=selection.clusters))
+    if selection.offset is not None:
+        decision.encoding.offset = Column(selection.offset, "number")
     refusals = []
     for name in selection.features:
         try:

@@ -4,8 +4,10 @@ import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from rayopt.data.columns.batch import INDEX, Header
+from rayopt.data.formula import Formula, columns_in, parse
 from rayopt.data.options import ColumnOptions
 from rayopt.errors import InputError, listing, suggestion
 
@@ -27,10 +29,14 @@ class Selection:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     declared: frozenset[str] = frozenset()  # categories, by the word of some file
+    offset: str | None = None
+    clusters: list[str] = field(default_factory=list)
+    formula: Formula | None = None
 
     @property
     def names(self) -> list[str]:
-        return [*self.features, self.target, *filter(None, [self.weight])]
+        others = [self.target, *filter(None, [self.weight, self.offset]), *self.clusters]
+        return list(dict.fromkeys([*self.features, *others]))
 
 
 def flag(option: str, name: str) -> str:
@@ -93,12 +99,17 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
                 "no names. Leave out --target and the other column options."
             )
         return None
-    if roles.target is None:
+    spelt = partial(lookup, first, option="--formula")
+    formula = None if roles.formula is None else parse(roles.formula, spelt)
+    wanted = roles.target if formula is None else formula.target
+    if wanted is None:
         raise InputError(
-            f"Name the column to predict with --target. {first.file} has: "
+            f"Name the column to predict with --target, or give a --formula. {first.file} has: "
             f"{listing(first.names, 20)}."
         )
-    target = lookup(first, roles.target, "--target")
+    offset = None if roles.offset is None else lookup(first, roles.offset, "--offset")
+    clusters = [lookup(first, name, "--errors") for name in roles.clusters]
+    target = lookup(first, wanted, "--target")
     weight = None if roles.weight is None else lookup(first, roles.weight, "--weight")
     dropped = Header("", tuple(_each(headers, roles.drop, "--drop")))
     listed = None if roles.features is None else _each(headers, roles.features, "--features")
@@ -111,7 +122,7 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
             raise InputError(
                 f'{first.file} has several columns called "{name}". Rename all but one.'
             )
-    others = [name for name in first.names if name not in (target, weight, *first.optional)]
+    others = [name for name in first.names if name not in (target, weight, offset, *first.optional)]
     seen = set(first.names)
     for header in headers[1:] if listed is None else ():
         if header.names != first.names:
@@ -120,7 +131,15 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
             ]
             others += [name for name in extra if name not in header.optional]
             seen.update(extra)
+    categorical = set(_each(headers, roles.categorical, "--categorical"))
     notes = []
+    only_clusters = [name for name in clusters if name in others and name not in categorical]
+    others = [name for name in others if name not in only_clusters]
+    if only_clusters and listed is None and formula is None and not dropped.find(only_clusters[0]):
+        notes.append(
+            f"{listing(only_clusters)} only names the clusters. To make it a feature too, pass "
+            "it to --categorical or --features."
+        )
     if listed is None and (indexes := [n for n in others if _INDEX.fullmatch(n)]):
         notes.append(f"The index column {listing(indexes)} was left out.")
         others = [name for name in others if name not in indexes]
@@ -131,10 +150,16 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
         if n not in dropped.names and (n in first.names or not dropped.find(n))
     ]
     features = [n for n in features if not _BLANK.fullmatch(n) or all(h.find(n) for h in headers)]
-    categorical = set(_each(headers, roles.categorical, "--categorical"))
+    if formula is not None:
+        formula = parse(roles.formula or "", spelt, features)
+        features = _columns_of(formula, roles.labels)
+        factors = [formula.response, *(factor for term in formula.terms for factor in term)]
+        categorical |= {factor.label for factor in factors if factor.categorical}
+        listed, notes = (None, notes) if formula.has_dot else (features, [])
     if numeric := categorical & {weight, None if roles.labels else target}:
         raise InputError(f'"{numeric.pop()}" must hold numbers, so it cannot be --categorical.')
     selection = Selection(target, features, weight, categorical, listed is not None, notes)
+    selection.offset, selection.clusters, selection.formula = offset, clusters, formula
     selection.declared = frozenset(
         first.find(name) or name for name in frozenset().union(*(h.categories for h in headers))
     )
@@ -144,6 +169,18 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
             f"Several columns are called {listing(first.repeated)}; the later ones got a number."
         )
     return selection
+
+
+def _columns_of(formula: Formula, labels: bool) -> list[str]:
+    if labels and formula.response.column is None:
+        raise InputError(f"Classes are predicted as they are, not as {formula.response.label}.")
+    factors = (factor for term in formula.terms for factor in term)
+    names = list(dict.fromkeys(name for f in factors for name in columns_in(f.expression)))
+    if formula.target in names:
+        raise InputError(
+            f'"{formula.target}" is on both sides of the formula. Remove it on the right.'
+        )
+    return names
 
 
 def require_readable(header: Header, names: Sequence[str]) -> None:

@@ -145,6 +145,8 @@ class Reordered(Source):
     def split(self, agents: int) -> Dataset:
         data = self.source.split(1)
         found, events = run_alone(lambda team: data.reader.read(team, data.sources, KeptRows))
+        if found.encoding and found.encoding.clusters:
+            raise InputError('Clustered errors read the files again, so split must be "order".')
         reader = ArrayReader(
             found.columns, found.rows, found.target, found.levels, found.encoding, found.libsvm_base
         )

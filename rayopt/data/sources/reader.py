@@ -20,6 +20,7 @@ from rayopt.arrays import Array, Matrix
 from rayopt.data import limits
 from rayopt.data.columns.batch import Batch
 from rayopt.data.columns.encoding import Column, Encoding, Tally
+from rayopt.data.columns.keys import keys_of
 from rayopt.data.columns.kinds import decide, with_other_misfits
 from rayopt.data.columns.levels import Levels, LevelsMet, settled_levels
 from rayopt.data.columns.profile import Profile, named_like_an_identifier
@@ -52,7 +53,7 @@ class _Feed(Generic[S]):
 
     def encode(self, encoding: Encoding, batch: Batch, roles: ColumnOptions) -> None:
         kept = encoding.complete(batch, roles.missing == "error", self.tally)
-        for rows in encoding.blocks(batch, kept, roles.labels):
+        for rows in encoding.blocks(batch, kept, roles.labels, self.tally):
             self.add(rows)
 
 
@@ -71,7 +72,8 @@ def _add_by_name(a: dict[str, Any], b: dict[str, Any], join: Any = operator.add)
 
 
 def _used(shard: Shard, encoding: Encoding) -> Iterator[Batch]:
-    return shard.batches([column.name for column in encoding.used], encoding.categories)
+    names = dict.fromkeys([*(column.name for column in encoding.used), *encoding.clusters])
+    return shard.batches(list(names), [*encoding.categories, *encoding.clusters])
 
 
 def _kept_levels(encoding: Encoding, shard: Shard) -> dict[str, Levels]:
@@ -134,7 +136,8 @@ class FileReader(Reader):
         """Profile the columns. `feed` is spoilt, with −1 rows, as soon as `guess` proves wrong."""
         profiles = {name: Profile() for name in selection.names}
         identifying = set(filter(named_like_an_identifier, selection.features))
-        hopeful = not (selection.categorical or selection.declared & set(selection.names))
+        levelled = selection.categorical or selection.declared & set(selection.names)
+        hopeful = not (levelled or selection.formula or selection.offset or selection.clusters)
         for batch in shard.batches(selection.names, selection.categorical & set(selection.names)):
             for name, profile in profiles.items():
                 profile.observe(
@@ -165,7 +168,6 @@ class FileReader(Reader):
         assert levels is not None
         for column in encoding.used:
             column.levels = levels.get(column.name, [])
-        _require_width(encoding)
 
     def _tabular(
         self,
@@ -187,6 +189,10 @@ class FileReader(Reader):
         encoding = Encoding.from_dict(decision.encoding.as_dict())  # inline workers share the reply
         if encoding.categories:
             yield from self._agree_on_levels(team, shards, met, encoding)
+        if selection.formula:
+            encoding.apply(selection.formula, self.roles.intercept)
+        if encoding.categories or selection.formula:
+            _require_width(encoding)
 
         def encoded(shard: Shard, feed: _Feed[S]) -> _Feed[S]:
             if encoding == guess and feed.tally.rows >= 0:
@@ -208,15 +214,26 @@ class FileReader(Reader):
             team.announce(Noted(note))
         encoding.missing_values = list(self.options.missing_values)
         encoding.not_missing = list(self.options.not_missing)
+        target = encoding.response.name if encoding.response else selection.target
         classes = encoding.target.levels or self.roles.classes
-        contents: Contents[S] = Contents([], encoding.names, 0, selection.target, classes, encoding)
+        contents: Contents[S] = Contents([], encoding.names, 0, target, classes, encoding)
         contents.again = [partial(self._encoded, shard, encoding) for shard in shards]
+        contents.clustered = [partial(self._clustered, shard, encoding) for shard in shards]
         return contents, feeds
 
     def _encoded(self, shard: Shard, encoding: Encoding) -> Iterator[Rows]:
         for batch in _used(shard, encoding):
             kept = encoding.complete(batch)
             yield from encoding.blocks(batch, kept, self.roles.labels)
+
+    def _clustered(self, shard: Shard, encoding: Encoding) -> Iterator[tuple[Rows, Array]]:
+        for batch in _used(shard, encoding):
+            kept = encoding.complete(batch)
+            keys = np.column_stack([keys_of(batch.cells[name]) for name in encoding.clusters])
+            keys = keys if kept is None else keys[kept]
+            for rows in encoding.blocks(batch, kept, self.roles.labels):
+                yield rows, keys[: len(rows.y)]
+                keys = keys[len(rows.y) :]
 
     def _sparse(
         self, team: Team, shards: Sequence[Shard], make_sink: Callable[[Layout], S]

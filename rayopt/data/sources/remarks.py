@@ -15,6 +15,12 @@ def row_remarks(
     gaps = listing(f"{name} ({count:,})" for name, count in total.gaps.most_common())
     spelt = listing((f'"{text}"' for text in sorted(total.spellings)), 20)
     spelt = spelt and f" Taken for gaps: {spelt}; --not-missing keeps one as a value."
+    if total.undefined:
+        terms = listing(f"{name} in {count:,} rows" for name, count in total.undefined.items())
+        raise InputError(
+            f"The formula is undefined or infinite, as for the log of 0 or less, at: {terms}. "
+            "Change the term, as to log1p(x), or remove those rows."
+        )
     if not total.rows and total.left_out:
         raise InputError(
             f"Every row has a missing value, in: {gaps}. Leave the emptiest out with --drop.{spelt}"

@@ -207,6 +207,8 @@ class _Solve:
             system.rank + root.shape[1],
             totals.rows,
             known if again else None,
+            system.null.moves_the_rest
+            or (across.moves_the_rest and bool(norms[across.involved].any())),
         )
         return fit, replace(effects, table=table) if elimination.contamination > _LEFT_IN else None
 

@@ -61,6 +61,7 @@ def _solve_factor(setting: Setting, factor: Factor) -> ExactFit:
         problem.inverse_root.shape[1] + setting.intercept,
         factor.rows,
         known if again else None,
+        problem.intercept_moves,
     )
 
 

@@ -45,6 +45,7 @@ class ExactFit:
     rank: int
     rows: int  # that have any weight
     correction: Correction | None  # if another pass is called for
+    intercept_moves: bool = False  # with the dependent columns
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,74 @@
+"""The panels about a fitted model: its effects, and how well it predicts."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rayopt.report.drawing import COLOURS, Panel, literal
+from rayopt.result import Result
+from rayopt.summary import ranked
+
+_MOST_EFFECTS = 20
+
+
+def _effects(result: Result, axes: Any) -> None:
+    model: Any = result.model
+    top = ranked(model)[:_MOST_EFFECTS]
+    names = [model["columns"][k] for k in top]
+    scale = np.array(model.get("deviations") or np.ones(len(model["columns"])), float)[top]
+    intervals = result.summary.get("confidence_intervals")
+    rows = np.array(model["coef"], float)[: len(COLOURS), top] * scale
+    rows[~(np.abs(rows) < 1e100)] = np.nan
+    places = np.arange(len(top))
+    if intervals:
+        ends = np.array([intervals[name] for name in names], float) * scale[:, None]
+        axes.hlines(places, *ends.T, color=COLOURS[0], linewidth=1.5)
+    for k, row in enumerate(rows):
+        label = literal(model["classes"][k]) if len(rows) > 1 and model["classes"] else None
+        axes.plot(row, places, "o", color=COLOURS[k], markersize=4, label=label)
+    if len(rows) > 1 and model["classes"]:
+        axes.legend()
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_yticks(places, [literal(name, 28) for name in names], fontsize=8)
+    axes.set_ylim(len(top) - 0.4, -0.6)
+    units = "coefficient × its column's deviation" if model.get("deviations") else "coefficient"
+    axes.set_xlabel(f"{units}, with its 95% interval" if intervals else units)
+
+
+def _binned(bins: dict[str, list[float]], of_residuals: bool, axes: Any) -> None:
+    predicted, residual, deviation = (
+        np.array(bins[k]) for k in ("predicted", "residual", "deviation")
+    )
+    ideal = 0 * predicted if of_residuals else predicted
+    mean = ideal + residual
+    axes.fill_between(
+        predicted, mean - deviation, mean + deviation, alpha=0.2, label="± one deviation"
+    )
+    axes.plot(predicted, mean, "o-", markersize=3, label="mean of a bin of rows")
+    axes.plot(predicted, ideal, color="black", linewidth=0.8, linestyle="--", label="no bias")
+    axes.set(xlabel="predicted", ylabel="actual − predicted" if of_residuals else "actual")
+    axes.legend()
+
+
+def _roc(curves: dict[str, dict[str, Any]], axes: Any) -> None:
+    for name, figures in curves.items():
+        axes.plot(*np.transpose(figures["roc"]), label=f"{name}, AUC {figures['auc']:.3f}")
+    axes.plot([0, 1], [0, 1], color="black", linewidth=0.8, linestyle="--", label="chance")
+    axes.set(xlabel="false positive rate", ylabel="true positive rate")
+    axes.legend(loc="lower right")
+
+
+def model_panels(result: Result) -> list[Panel]:
+    model: Any = result.model
+    title = "Effects" if len(model["columns"]) <= _MOST_EFFECTS else "The largest effects"
+    panels = [Panel("coefficients", title, partial(_effects, result))]
+    bins = result.tables.get("bins")
+    if bins is not None and len(bins["rows"]) > 1:
+        panels.append(Panel("predicted", "Actual against predicted", partial(_binned, bins, False)))
+        panels.append(Panel("residuals", "Residuals", partial(_binned, bins, True)))
+    sets = {"training": result.summary, "test": result.summary.get("test", {})}
+    curves = {name: own["metrics"] for name, own in sets.items() if "roc" in own.get("metrics", {})}
+    if curves:
+        panels.append(Panel("roc", "ROC", partial(_roc, curves)))
+    return panels
