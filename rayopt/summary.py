@@ -81,6 +81,10 @@ def _about_the_model(summary: dict[str, Any], model: dict[str, Any]) -> list[tup
     own, rows = summary.get("metrics", {}), []
     if "confusion" in own and len(summary["classes"]) <= _MOST_CLASSES:
         rows.append(("Confusion", _confusion(summary, summary["classes"])))
+    cv = summary.get("cv")
+    if cv:
+        best = f"RMSE {number(math.sqrt(min(cv['mse'])), 6)} over {cv['folds']} folds"
+        rows.append(("Chosen", f"{cv['penalty']} {number(cv['chosen'], 5)}, with {best}"))
     if "adjusted_r2" in own:
         text = f"R² {number(own['adjusted_r2'], 6)}"
         rows.append(("Adjusted", text))

@@ -40,7 +40,7 @@ def _fit_command(name: str, losses: list[type[Loss]]) -> o.Command:
             from rayopt.fitting.run import describe, run_fit
             from rayopt.storage.folder import RunFolder
 
-            launch.spare_pandas()
+            launch.imported()
             began = launch.began()
             folder = None if out is None else RunFolder(out, overwrite=overwrite)
             fit = describe(data, _kind(losses, given.get("family")), given)

@@ -1,16 +1,21 @@
 """The command as a process of its own: a quick start, an honest clock, and a quick end."""
 
+import gc
 import os
 import sys
 import time
 from typing import Any
 
 _began: float | None = None  # set only if the process is ours
+_OBJECTS_PER_COLLECTION = 200_000
+_USUAL_THRESHOLD = gc.get_threshold()
 
 
 def begin() -> None:
     global _began
     _began = time.perf_counter()
+    # Imports make objects by the hundred thousand, and hardly any garbage.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
 
 
 def began() -> float:
@@ -25,12 +30,20 @@ class _NoPandas:
             raise ModuleNotFoundError(name)
 
 
-def spare_pandas() -> None:
+def imported() -> None:
+    """Call once the numerics are loaded."""
+    if _began is not None:
+        _spare_pandas()
+        gc.freeze()
+        gc.set_threshold(*_USUAL_THRESHOLD)
+
+
+def _spare_pandas() -> None:
     """pyarrow imports pandas to see whether a list is a Series, which takes longer than many a fit.
 
     It asks once, and is told here that there is none.
     """
-    if _began is None or "pandas" in sys.modules:
+    if "pandas" in sys.modules:
         return
     import pyarrow as pa
 

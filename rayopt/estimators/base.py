@@ -84,6 +84,7 @@ class DistributedEstimator(BaseEstimator):
 
     def _run(self, source: Source, more_targets: int = 0, **changes: Any) -> StoredModel:
         given = self.get_params(deep=False) | changes
+        given["lasso"] = given.get("lasso") or None  # none at all suits every loss
         given["intercept"] = bool(given["fit_intercept"])
         fit = Fit(
             source,

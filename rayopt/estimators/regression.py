@@ -15,6 +15,8 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
     Parameters
     ----------
     ridge : the same as `alpha` of scikit-learn's Ridge. The intercept is not penalised.
+    lasso : adds lasso·‖w‖₁; it is the rows' number times `alpha` of scikit-learn's Lasso. Either
+        penalty may be "auto".
     fit_intercept : whether there is a b.
     agents : how many blocks. By default the graph's size, or up to one for each CPU.
     graph : a name such as "ring", a networkx graph or an adjacency matrix.
@@ -32,6 +34,7 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
     """
 
     kind = "lstsq"
+    lasso: float | str = 0.0  # for estimators that were pickled before there was one
 
     def __init__(
         self,
@@ -42,6 +45,7 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
         method: Any = "auto",
         cluster: str | None = None,
         *,
+        lasso: float | str = 0.0,
         bounds: Any = None,
         tol: float | None = None,
         max_rounds: int | None = None,
@@ -53,6 +57,7 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
         self.graph = graph
         self.method = method
         self.cluster = cluster
+        self.lasso = lasso
         self.bounds = bounds
         self.tol = tol
         self.max_rounds = max_rounds

@@ -131,6 +131,11 @@ def prepare(fit: Fit) -> Prepared:
     agents = fit.source.own_agents(fit.network.agents, partial(results_in_order, where=cluster))
     network = _network(fit, agents)
     plan = _plan(fit, network)
+    if fit.model.tuned and (plan.method.name != "newton" or fit.more_targets):
+        raise InputError(
+            "A lasso, auto and standardised units need the newton method, and one target. Leave "
+            "out the graph, or give the ridge as a number."
+        )
     if network is None and fit.network.agents is None:
         agents = None if fit.source.pooled else agents
         if not fit.source.partitioned and quicker_in_one_process(fit.source, fit.model, cluster):

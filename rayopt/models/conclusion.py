@@ -76,14 +76,16 @@ def regression_figures(
 ) -> Rounds[dict[str, Any]]:
     team, moments = training.team, facts.moments
     if isinstance(training.loss, Squared):
-        squares = max(2 * (outcome.value - training.penalty.value(model.weights[0])), 0.0)
+        paid = facts.exact.penalty if facts.exact else None
+        paid = training.penalty.value(model.weights[0]) if paid is None else paid
+        squares = max(2 * (outcome.value - paid), 0.0)
     else:
         own = []
         for X, y, weights in training.rows:
             errors = training.loss.inverse_link(model.scores(X)[:, 0]) - y
             own.append(errors @ (errors if weights is None else weights * errors))
         squares = float((yield from team.sum(np.array(own))))
-    rows, ridge = training.contents.rows, training.penalty.ridge
+    rows, ridge = training.contents.rows, training.penalty.ridge or bool(training.tuning)
     for text in column_warnings(
         model.columns, moments, facts.dependent, rows, training.intercept, ridge
     ):
@@ -118,7 +120,7 @@ def _classical(training: Training, facts: ColumnFacts) -> Inference | str:
 
 def _obstacle(training: Training, model: StoredModel, outcome: Outcome) -> str | None:
     lower, upper = training.penalty.limits(training.width)
-    if training.penalty.ridge:
+    if training.penalty.ridge or training.tuning:
         return "a penalty biases the coefficients"
     if ((model.weights <= lower) | (model.weights >= upper)).any():
         return "a bound is active"
@@ -209,6 +211,7 @@ def conclude(
         if team.durable and training.method.name == "newton" and outcome.status == "converged":
             _report_bins(training, model, facts, summary["r2"])
     summary |= {"errors": "none", "standard_errors": None, "p_values": None, "df_residual": None}
+    summary["cv"] = facts.exact.cv if facts and facts.exact else None
     if training.loss.likelihood and kind.name != "none":
         found = yield from _inference(training, model, outcome, facts, kind)
         if isinstance(found, Inference):

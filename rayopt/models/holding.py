@@ -5,20 +5,24 @@ from typing import TypeAlias
 
 from rayopt.arrays import DENSE_LIMIT
 from rayopt.data.rows import KeptRows, Layout
+from rayopt.errors import InputError
 from rayopt.linalg.factor import SPARSE_LIMIT, StreamingQR
+from rayopt.linalg.folds import FoldedQR
 from rayopt.linalg.gram import GramSums
 from rayopt.linalg.levels import LevelSums
 from rayopt.losses import Loss
 from rayopt.losses.squared import Squared
+from rayopt.methods.newton.penalised import Tuning
 from rayopt.models.training import Training
 from rayopt.threads import in_threads
 
-Holder: TypeAlias = KeptRows | StreamingQR | GramSums | LevelSums
+Holder: TypeAlias = KeptRows | StreamingQR | FoldedQR | GramSums | LevelSums
 
 # From this many dense columns on, a factor for each block costs much more than one at the end.
 _GRAM_FROM = 256
 # A direct solve holds about this many d×d matrices at once: the sums, a merge's, and the factor.
 _MATRICES = 6
+_MOST_TUNED = 3000  # columns; the lasso's path takes a factorisation for each that enters
 _ALWAYS_DIRECT = 10_000  # columns; 5 GB
 
 
@@ -41,11 +45,21 @@ def holder(loss: Loss, direct: int, layout: Layout) -> Holder:
     return StreamingQR(layout.width) if narrow else KeptRows(layout)
 
 
+def folded(tuning: Tuning, layout: Layout) -> Holder:
+    if layout.width > _MOST_TUNED:
+        raise InputError(
+            f"A lasso or auto takes at most {_MOST_TUNED:,} columns, and there are "
+            f"{layout.width:,}. Drop some, or give the ridge as a number."
+        )
+    return FoldedQR(layout.width, tuning.folds)
+
+
 def holding(training: Training, holders: list[Holder]) -> Training:
     return replace(
         training,
         factors=[own.factor for own in holders if isinstance(own, StreamingQR)],
         rows=[own.finished() for own in holders if isinstance(own, KeptRows)],
+        folds=[own.folds for own in holders if isinstance(own, FoldedQR)],
         grams=[own.total() for own in holders if isinstance(own, GramSums)],
         levels=[own for own in holders if isinstance(own, LevelSums)],
     )

@@ -14,9 +14,10 @@ from rayopt.errors import InputError
 from rayopt.linalg.design import Rows
 from rayopt.losses.hinge import MarginLoss
 from rayopt.methods.base import Method
+from rayopt.methods.newton.penalised import Tuning
 from rayopt.models.base import Loaded, Problem
 from rayopt.models.conclusion import conclude
-from rayopt.models.holding import holder, holding
+from rayopt.models.holding import folded, holder, holding
 from rayopt.models.labels import class_names, class_totals, class_weights, pooled
 from rayopt.models.options import ErrorKind, ModelOptions
 from rayopt.models.solvers import ready
@@ -27,12 +28,23 @@ from rayopt.rounds import Rounds, Team
 # An SVM's default duality gap: for newton with a d×d factor, and for the methods to which each
 # further digit costs many rounds.
 EXACT_GAP, LOOSE_GAP = 1e-6, 1e-3
+_FOLDS = 5
 
 
 def penalty_of(options: ModelOptions) -> Penalty:
     if options.loss_function.priced:
         return Penalty(1.0)
+    if options.tuned:
+        return Penalty()
     return Penalty(options.ridge or 0.0, None if options.bounds is None else Box(*options.bounds))
+
+
+def tuning_of(options: ModelOptions) -> Tuning | None:
+    if not options.tuned:
+        return None
+    units = options.penalty_units or ("standard" if options.automatic else "data")
+    folds = (options.folds or _FOLDS) if options.automatic else 1
+    return Tuning(options.ridge or 0.0, options.lasso or 0.0, units == "standard", folds)
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,7 @@ class LinearProblem(Problem):
             penalty_of(options),
             intercept,
             contents,
+            tuning=tuning_of(options),
             direct=self._direct(method),
         )
 
@@ -61,7 +74,9 @@ class LinearProblem(Problem):
         return self.direct if method.name == "newton" and self.options.bounds is None else 0
 
     def load(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Loaded]:
+        tuning = tuning_of(self.options)
         make = partial(holder, self.options.loss_function, self._direct(method))
+        make = partial(folded, tuning) if tuning else make
         contents = yield from self.reader.read(team, sources, make)
         training = holding(self._training(team, method, contents), contents.sinks)
         contents.sinks = []

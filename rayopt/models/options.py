@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from rayopt.errors import InputError, require_positive
+from rayopt.errors import InputError, require_count, require_positive
 from rayopt.losses import LOSSES, Loss, find_loss
 from rayopt.options import option, options_of
 
 ClassWeight = str | Mapping[Any, float] | None
+_MOST_FOLDS = 100  # each has a factor of its own
 
 
 def _bounds(text: str) -> list[float]:
@@ -53,6 +54,17 @@ class ErrorKind(NamedTuple):
         return f"cluster:{','.join(self.columns)}" if self.columns else self.name
 
 
+def _penalty(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise InputError(f'A ridge or a lasso is a number or auto, not "{text}".') from None
+
+
+def _is_squared(loss: Loss) -> bool:
+    return loss.kind == "lstsq"
+
+
 def _has_siblings(loss: Loss) -> bool:
     return sum(other.kind == loss.kind for other in LOSSES) > 1
 
@@ -63,8 +75,30 @@ class ModelOptions:
     TABLE = "data"
 
     kind: str = "lstsq"
-    ridge: float | None = option(
-        None, "Add ½·R·‖w‖² to the objective.", "R", applies=lambda loss: not loss.priced
+    ridge: Any = option(
+        None,
+        "Add ½·R·‖w‖² to the objective; for least squares, auto chooses R.",
+        "R",
+        parse=_penalty,
+        toml=float | str | None,
+        applies=lambda loss: not loss.priced,
+    )
+    lasso: Any = option(
+        None,
+        "Add L·‖w‖₁ to the objective; auto chooses L.",
+        "L",
+        parse=_penalty,
+        toml=float | str | None,
+        applies=_is_squared,
+    )
+    folds: int | None = option(
+        None, "How many folds auto cross-validates on (default: 5).", "K", applies=_is_squared
+    )
+    penalty_units: str | None = option(
+        None,
+        "Penalise w in the data's units (default), or standardised ones (default with auto).",
+        "data|standard",
+        applies=_is_squared,
     )
     bounds: Any = option(
         None,
@@ -107,8 +141,7 @@ class ModelOptions:
                 raise InputError(f'{each.name} does not apply to problem = "{self.kind}".')
         find_loss(self.kind, self.loss)
         ErrorKind.of(self.errors)
-        if self.ridge is not None:
-            require_positive("ridge", self.ridge, zero=True)
+        self._check_penalties()
         if self.C is not None:
             require_positive("C", self.C)
         pair = hasattr(self.bounds, "__len__") and len(self.bounds) == 2
@@ -122,6 +155,37 @@ class ModelOptions:
                 'class_weight must be "balanced" or a weight for each label, not '
                 f"{self.class_weight!r}."
             )
+
+    def _check_penalties(self) -> None:
+        for name in ("ridge", "lasso"):
+            if getattr(self, name) not in (None, "auto"):
+                require_positive(name, getattr(self, name), zero=True)
+        if self.ridge == self.lasso == "auto":
+            raise InputError(
+                "auto chooses one of the ridge and the lasso. Give the other a number."
+            )
+        if self.folds is not None:
+            require_count("folds", self.folds, 2)
+            if not self.automatic or self.folds > _MOST_FOLDS:
+                raise InputError(f"folds, at most {_MOST_FOLDS}, needs a ridge or a lasso of auto.")
+        if self.penalty_units not in (None, "data", "standard"):
+            raise InputError(f'penalty_units is data or standard, not "{self.penalty_units}".')
+        if self.tuned and (self.kind != "lstsq" or self.bounds is not None):
+            raise InputError(
+                "A lasso, auto and standardised units are for least squares without bounds. "
+                "Give the ridge as a number instead."
+            )
+
+    @property
+    def automatic(self) -> bool:
+        return "auto" in (self.ridge, self.lasso)
+
+    @property
+    def tuned(self) -> bool:
+        """Whether the penalty is more than a given ridge in the data's units."""
+        return bool(
+            self.lasso or self.automatic or (self.ridge and self.penalty_units == "standard")
+        )
 
     @property
     def loss_function(self) -> Loss:

@@ -28,6 +28,7 @@ from rayopt.methods.catalog import NamedFlow
 from rayopt.methods.newton.categories import by_categories
 from rayopt.methods.newton.general import NewtonSolver
 from rayopt.methods.newton.least_squares import ExactLeastSquares, by_factors, by_gram
+from rayopt.methods.newton.penalised import by_folds
 from rayopt.methods.newton.preconditioned import PreconditionedSolver
 from rayopt.methods.newton.refinement import ExactFit, Setting
 from rayopt.methods.newton.svm import SvmNewton
@@ -69,6 +70,13 @@ def _by_categories(training: Training) -> Rounds[Ready]:
     yield from ()
     passes, setting = training.contents.again, _setting(training)
     return _exact(training, partial(by_categories, training.team, training.levels, passes, setting))
+
+
+def _by_folds(training: Training) -> Rounds[Ready]:
+    yield from ()
+    assert training.tuning is not None
+    team, intercept = training.team, training.intercept
+    return _exact(training, partial(by_folds, team, training.folds, training.tuning, intercept))
 
 
 def _solved(fit: ExactFit) -> Rounds[ExactFit]:
@@ -229,7 +237,7 @@ class Takes:
 
     method: str | None = None
     loss: type = Loss
-    holds: Literal["rows", "factors", "grams", "levels"] | None = None
+    holds: Literal["rows", "factors", "folds", "grams", "levels"] | None = None
 
     def fits(self, training: Training) -> bool:
         return (
@@ -242,6 +250,7 @@ class Takes:
 # The first that takes a fit gets it. The last takes every loss, penalty and method.
 SOLVERS: list[tuple[Takes, Callable[[Training], Rounds[Ready]]]] = [
     (Takes("newton", Squared, "factors"), _by_factors),
+    (Takes("newton", Squared, "folds"), _by_folds),
     (Takes("newton", Squared, "levels"), _by_categories),
     (Takes("newton", Squared, "grams"), _by_gram),
     (Takes("newton", Squared, "rows"), _by_sparse_gram),

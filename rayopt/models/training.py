@@ -13,12 +13,14 @@ from rayopt.costs.multinomial import Multinomial
 from rayopt.data.rows import Contents
 from rayopt.linalg.design import Design, Rows
 from rayopt.linalg.factor import Factor
+from rayopt.linalg.folds import Folds
 from rayopt.linalg.gram import Gram
 from rayopt.linalg.levels import LevelSums
 from rayopt.linalg.moments import Moments
 from rayopt.linalg.scaling import Coordinates
 from rayopt.losses import Loss
 from rayopt.methods.base import Method
+from rayopt.methods.newton.penalised import Tuning
 from rayopt.methods.newton.refinement import ExactFit
 from rayopt.models.diagnostics import duplicated
 from rayopt.penalty import Penalty
@@ -38,7 +40,7 @@ class ColumnFacts:
 
 @dataclass(frozen=True)
 class Training:
-    """Each agent holds one of these: its `rows`, or only their `factors`, `grams` or `levels`."""
+    """Each agent holds its `rows`, or their `factors`, `folds`, `grams` or `levels`."""
 
     team: Team
     method: Method
@@ -50,6 +52,8 @@ class Training:
     rows: Sequence[Rows] = ()  # with classes, y holds their indices and the weights their prices
     grams: Sequence[Gram] = ()
     levels: Sequence[LevelSums] = ()
+    folds: Sequence[Folds] = ()
+    tuning: Tuning | None = None  # which takes the place of `penalty`
     direct: int = 0  # the most columns for which the method would solve from sums
     joint_classes: int = 0  # how many, if they are fitted as one multinomial model
 

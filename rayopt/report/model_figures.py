@@ -59,10 +59,25 @@ def _roc(curves: dict[str, dict[str, Any]], axes: Any) -> None:
     axes.legend(loc="lower right")
 
 
+def _cross_validation(cv: dict[str, Any], axes: Any) -> None:
+    errors, spread = np.array(cv["mse"]), np.array(cv["standard_errors"])
+    axes.fill_between(
+        cv["values"], errors - spread, errors + spread, alpha=0.2, label="± one standard error"
+    )
+    axes.semilogx(cv["values"], errors, label=f"mean over {cv['folds']} folds")
+    axes.axvline(cv["chosen"], color="black", linewidth=0.8, linestyle="--", label="chosen")
+    axes.set(xlabel=cv["penalty"], ylabel="mean squared error")
+    axes.legend()
+
+
 def model_panels(result: Result) -> list[Panel]:
     model: Any = result.model
     title = "Effects" if len(model["columns"]) <= _MOST_EFFECTS else "The largest effects"
     panels = [Panel("coefficients", title, partial(_effects, result))]
+    if result.summary.get("cv"):
+        panels.append(
+            Panel("cv", "Cross-validation", partial(_cross_validation, result.summary["cv"]))
+        )
     bins = result.tables.get("bins")
     if bins is not None and len(bins["rows"]) > 1:
         panels.append(Panel("predicted", "Actual against predicted", partial(_binned, bins, False)))

@@ -25,6 +25,7 @@ NAMES = [
     "predicted",
     "residuals",
     "roc",
+    "cv",
     "shards",
     "outputs",
 ]
@@ -107,13 +108,13 @@ def _error(result: Result, column: str, axes: Any) -> None:
                 history[column][shown],
                 values[shown],
                 label=label,
-                marker="o" * (len(values) < 30),
+                marker="o" if len(values) < 30 else "",
                 markersize=3,
             )
     if result.status != "reached_time":
         axes.axhline(result.tol, color="black", linewidth=0.8, linestyle="--", label="tolerance")
     axes.set(xlabel="rounds" if column == "round" else "bytes sent", ylabel="relative error")
-    axes.xaxis.set_major_formatter(EngFormatter(unit="B" * (column == "bytes")))
+    axes.xaxis.set_major_formatter(EngFormatter(unit="B" if column == "bytes" else ""))
     axes.legend()
 
 
@@ -122,9 +123,8 @@ def _events(result: Result, axes: Any) -> None:
     shown = np.flatnonzero(events["sender"] < _MOST_LINES)[:_MOST_EVENTS]
     dots = (events["time"][shown], events["sender"][shown])
     axes.scatter(*dots, s=14, marker="|", linewidths=0.4, rasterized=True)
-    part = f" (the first {len(shown):,} of {len(events['time']):,} events)" * (
-        len(shown) < len(events["time"])
-    )
+    part = f" (the first {len(shown):,} of {len(events['time']):,} events)"
+    part = part if len(shown) < len(events["time"]) else ""
     axes.set(xlabel=_time_label(result) + part, ylabel="sender")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(False)
@@ -195,9 +195,9 @@ def panels_of(result: Result) -> list[Panel]:
             )
         )
     if result.graphs:
-        title = "Network" + f" (the first of {len(result.graphs)} graphs)" * (
-            len(result.graphs) > 1
-        )
+        title = "Network"
+        if len(result.graphs) > 1:
+            title += f" (the first of {len(result.graphs)} graphs)"
         panels.append(Panel("network", title, partial(_network, result)))
     if "events" in result.tables:
         panels.append(Panel("events", "Messages in time", partial(_events, result)))

@@ -60,7 +60,7 @@ def _curves(sweep: Sweep, against: str, axes: Any) -> None:
     for k, (point, trials) in enumerate(sweep.groups()[:_MOST_CURVES]):
         if band := _band([sweep.trials[t]["curve"] for t in trials], against):
             grid, (low, middle, high) = band
-            marker, foot = "o" * (len(grid) < 3), sweep.accuracy / 60
+            marker, foot = "o" if len(grid) < 3 else "", sweep.accuracy / 60
             if marker and middle[-1] < foot:  # an exact method's lone point is below the plot
                 marker, middle = "v", np.maximum(middle, foot)
             look = {
@@ -83,7 +83,7 @@ def _curves(sweep: Sweep, against: str, axes: Any) -> None:
     if ends and max(ends) > 30 * min(ends) > 0:
         axes.set_xscale("log")
     elif against != "time":
-        axes.xaxis.set_major_formatter(EngFormatter(unit="B" * (against == "bytes")))
+        axes.xaxis.set_major_formatter(EngFormatter(unit="B" if against == "bytes" else ""))
     axes.figure.legend(loc="outside lower center", ncols=3 if len(ends) > 4 else 2)
 
 
@@ -191,9 +191,8 @@ def verdict(sweep: Sweep) -> str:
     others["not yet run"] = len(sweep.settings) - len(rows)
     rest = ", ".join(f"{count} {status}" for status, count in others.items() if count)
     reached = f"{sum(row['reached'] for row in rows)} of {counted(len(sweep.settings), 'trial')}"
-    return (
-        f"{reached} came within {sweep.accuracy:g} of the optimum."
-        + f" The others: {rest}." * bool(rest)
+    return f"{reached} came within {sweep.accuracy:g} of the optimum." + (
+        f" The others: {rest}." if rest else ""
     )
 
 

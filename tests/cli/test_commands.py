@@ -1,4 +1,5 @@
 import io
+import os
 import subprocess
 import sys
 
@@ -215,3 +216,34 @@ def test_help_and_actors_import_only_what_they_need():
         )
         == "['numpy']"
     )
+
+
+def test_small_work_stays_in_the_process_and_says_so(tmp_path):
+
+    (tmp_path / "t.csv").write_text("x,g,y\n1,a,2\n2,b,5\n4,a,7\n5,b,7\n7,a,9\n")
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "rayopt",
+        "lstsq",
+        "t.csv",
+        "--target",
+        "y",
+    ]
+    plain = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}
+    done = subprocess.run(command, cwd=tmp_path, env=plain, capture_output=True, text=True)
+    assert done.returncode == 0 and "in this process" in done.stdout
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "numpy" in imported and not imported & {"ray", "pandas.core", "sklearn"}
+
+
+def test_a_long_read_shows_its_rows_and_the_time_left():
+    from rayopt.cli.output import ReadingClock
+    from rayopt.meter import Read
+
+    clock = ReadingClock()
+    assert clock.text(Read(1, 10, 1e6, 9e6), 5.0) == "Reading, pass 1: 10 rows, 11% of 9 MB"
+    assert clock.text(Read(1, 30, 3e6, 9e6), 9.0).endswith("33% of 9 MB, 12 s left")
+    assert not clock.text(Read(2, 30, 3e6, 9e6), 11.0).endswith("left")

@@ -84,7 +84,7 @@ class Column:
             ways += [flag("--categorical", name)] * (fault != "infinite") + [flag("--drop", name)]
         elif role == "label":
             ways.append(flag("--categorical", name))
-        again = " The header seems to be repeated there." * (shown == name)
+        again = " The header seems to be repeated there." if shown == name else ""
         return InputError(
             f'{batch.place(row)}: column "{name}" holds "{shown}", which is {fault}.{again} '
             f"Correct it, or pass {' or '.join(ways)}."

@@ -4,6 +4,7 @@ The residual and the product have doubled precision, unless the working one will
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,8 @@ class ExactFit:
     rows: int  # that have any weight
     correction: Correction | None  # if another pass is called for
     intercept_moves: bool = False  # with the dependent columns
+    penalty: float | None = None  # its part of `value`, where the solve itself settled it
+    cv: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
