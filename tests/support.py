@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import rayopt
@@ -15,6 +16,11 @@ ROOT = Path(__file__).parent.parent
 WORKLOADS = ROOT / "workloads"
 FLIGHT_NUMBERS = ["dep_delay", "air_time", "distance", "hour", "day"]
 FLIGHT_CATEGORIES = ["month", "carrier", "origin"]
+
+
+def long(*values):
+    """A case that only `scripts/test --long` runs."""
+    return pytest.param(*values, marks=pytest.mark.long)
 
 
 def solve(*args, **kwargs):

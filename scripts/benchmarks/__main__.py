@@ -11,6 +11,8 @@ ALL = {
     "lstsq": least_squares.least_squares,
     "categories": tables.categories,
     "wide": tables.wide,
+    "cold-parquet": tables.cold_parquet,
+    "lasso": tables.lasso_path,
     "small-file": tables.small_file,
     "small-parts": tables.small_parts,
     "svm": svm.dense,

@@ -25,7 +25,7 @@ from benchmarks.common import (
 
 ROWS, COLUMNS = 1_000_000, 100
 _READ = "import sys, numpy as np, pandas as pd; t = pd.read_parquet(sys.argv[1]); y = t.pop('y'); "
-_NORMAL_EQUATIONS = """
+NORMAL_EQUATIONS = """
 import sys, numpy as np, pyarrow.parquet as pq
 gram = 0
 for batch in pq.ParquetFile(sys.argv[1]).iter_batches(8192):
@@ -35,7 +35,7 @@ for batch in pq.ParquetFile(sys.argv[1]).iter_batches(8192):
 print(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]).tolist())
 """
 _COLD = {
-    "pyarrow and NumPy's normal equations": _NORMAL_EQUATIONS,
+    "pyarrow and NumPy's normal equations": NORMAL_EQUATIONS,
     "NumPy": _READ + "print(np.linalg.lstsq(t.assign(b=1.0).to_numpy(), y)[0].tolist())",
     "scikit-learn": _READ
     + "from sklearn.linear_model import LinearRegression; m = LinearRegression().fit(t, y); "
@@ -51,7 +51,7 @@ _COLD = {
 }
 
 
-def _shown(took: float, x: np.ndarray, exact: np.ndarray) -> str:
+def with_error(took: float, x: np.ndarray, exact: np.ndarray) -> str:
     return f"{seconds(took)} (error {np.linalg.norm(x - exact) / np.linalg.norm(exact):.0e})"
 
 
@@ -85,17 +85,17 @@ def least_squares() -> Iterator[Row]:
     rayopt.LinearRegression().fit(shared)
     took, x = timed(lambda: weights(rayopt.LinearRegression().fit(shared)), 5)
     rayopt.shutdown()
-    case, ours = "Least squares 1,000,000 × 100, warm", _shown(took, x, exact)
+    case, ours = "Least squares 1,000,000 × 100, warm", with_error(took, x, exact)
     yield Row(case, ours, f"NumPy `lstsq` {seconds(numpy_time)}", numpy_time / took)
     with scratch() as folder:
         as_frame(X, y).to_parquet(path := folder / "data.parquet", row_group_size=ROWS // 10)
         for name, theirs, x in _warm_peers(X, y, path):
-            yield Row(case, ours, f"{name} {_shown(theirs, x, exact)}", theirs / took)
+            yield Row(case, ours, f"{name} {with_error(theirs, x, exact)}", theirs / took)
         took, output = timed(
             lambda: output_of([*RAYOPT, "lstsq", path, "--target", "y", "--json"]), 3
         )
         result = json.loads(output)
-        ours = _shown(took, np.array([*result["coef"].values(), result["intercept"]]), exact)
+        ours = with_error(took, np.array([*result["coef"].values(), result["intercept"]]), exact)
         commands = {
             name: ["-c", code]
             for name, code in _COLD.items()
@@ -106,7 +106,9 @@ def least_squares() -> Iterator[Row]:
             theirs, output = timed(
                 lambda command=command: output_of([sys.executable, *command, path])
             )
-            peer = f"{name} {_shown(theirs, np.array(json.loads(output.splitlines()[-1])), exact)}"
+            peer = (
+                f"{name} {with_error(theirs, np.array(json.loads(output.splitlines()[-1])), exact)}"
+            )
             yield Row(
                 "The same, a cold command on Parquet",
                 ours,

@@ -30,7 +30,9 @@ def _liblinear(X, y) -> np.ndarray:
         return weights(LinearSVC(loss="hinge", random_state=0).fit(X, y))
 
 
-def _race(case: str, X, y, *, liblinear_tries: int, spark: bool, tight: float) -> Iterator[Row]:
+def _race(
+    case: str, X, y, *, liblinear_tries: int, spark: bool, tight: float, tol: float | None = None
+) -> Iterator[Row]:
     """`tight` is the tol of the fit that gives the lower bound."""
     shared = rayopt.share(X, y)
     best = rayopt.LinearSVC(tol=tight).fit(shared)
@@ -40,7 +42,7 @@ def _race(case: str, X, y, *, liblinear_tries: int, spark: bool, tight: float) -
         value = x[:-1] @ x[:-1] / 2 + np.maximum(0, 1 - y * (X @ x[:-1] + x[-1])).sum()
         return f"{seconds(took)} ({value / floor - 1:.0e} above)"
 
-    took, x = timed(lambda: weights(rayopt.LinearSVC().fit(shared)), 3)
+    took, x = timed(lambda: weights(rayopt.LinearSVC(tol=tol).fit(shared)), 3)
     ours = shown(took, x)
     rayopt.shutdown()
     if liblinear_tries:
@@ -80,11 +82,12 @@ def dense() -> Iterator[Row]:
 
 def wide() -> Iterator[Row]:
     yield from _race(
-        "SVM, sparse 200,000 × 50,000",
+        "SVM, sparse 200,000 × 50,000, to a gap of 1e-6",
         *text_like(200_000, 50_000, 60),
         liblinear_tries=3,
         spark=False,
-        tight=1e-4,
+        tight=1e-7,
+        tol=1e-6,
     )
 
 

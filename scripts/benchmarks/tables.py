@@ -27,6 +27,7 @@ from benchmarks.common import (
     watched,
     weights,
 )
+from benchmarks.least_squares import NORMAL_EQUATIONS, with_error
 
 _NUMBERS, _CATEGORIES = ["dep_delay", "distance", "air_time"], ["carrier", "origin", "dest"]
 _TARGET = "arr_delay"
@@ -40,10 +41,6 @@ _STATSMODELS = (
 
 def _flights() -> pd.DataFrame:
     return flight_table([_TARGET, *_NUMBERS, *_CATEGORIES, "tailnum"]).reset_index(drop=True)
-
-
-def _shown(took: float, x: np.ndarray, exact: np.ndarray) -> str:
-    return f"{seconds(took)} (error {np.linalg.norm(x - exact) / np.linalg.norm(exact):.0e})"
 
 
 def _read(path: Path) -> pd.DataFrame:
@@ -79,12 +76,12 @@ def categories() -> Iterator[Row]:
         parquet.write_table(pa.concat_tables([table] * _REPEATS), path := folder / "all.parquet")
         took, model = timed(lambda: rayopt.fit(path, _TARGET, drop="tailnum"), 3)
         case = "9.8 million flights from Parquet, 3 categories, warm"
-        ours = _shown(took, model.coef[_NUMBERS].to_numpy(), exact)
+        ours = with_error(took, model.coef[_NUMBERS].to_numpy(), exact)
         for name, peer, tries in (("glum", _glum, 3), ("pyfixest", _pyfixest, 1)):
             if installed(name):
                 __import__(name)
                 theirs, x = timed(lambda peer=peer: peer(path), tries)
-                yield Row(case, ours, f"{name} {_shown(theirs, x, exact)}", theirs / took)
+                yield Row(case, ours, f"{name} {with_error(theirs, x, exact)}", theirs / took)
         more, model = timed(lambda: rayopt.fit(path, _TARGET), 3)
         yield Row(
             f"The same with tailnum, {len(model.coef) - 1:,} columns",
@@ -122,10 +119,38 @@ def wide() -> Iterator[Row]:
         theirs, peer = timed(lambda X=X, y=y: Ridge(1e-12, solver="cholesky").fit(X, y), 3)
         yield Row(
             f"Least squares 30,000 × {columns:,}, condition 1e3, warm",
-            f"{_shown(took, weights(model), exact)}, {model.result_.status}",
-            f"scikit-learn `Ridge`, Cholesky {_shown(theirs, weights(peer), exact)}",
+            f"{with_error(took, weights(model), exact)}, {model.result_.status}",
+            f"scikit-learn `Ridge`, Cholesky {with_error(theirs, weights(peer), exact)}",
             theirs / took,
         )
+
+
+def cold_parquet() -> Iterator[Row]:
+    """`lstsq` has more peers for this job, and takes much longer."""
+    with scratch() as folder:
+        as_frame(*gaussian(1_000_000, 100)).to_parquet(
+            path := folder / "t.parquet", row_group_size=10**5
+        )
+        commands = (
+            [*RAYOPT, "lstsq", path, "--target", "y"],
+            [sys.executable, "-c", NORMAL_EQUATIONS, path],
+        )
+        ours, theirs = (timed(lambda each=each: output_of(each), 3)[0] for each in commands)
+    peer = f"pyarrow and NumPy's normal equations {seconds(theirs)}"
+    yield Row(
+        "Least squares 1,000,000 × 100, a cold command on Parquet",
+        seconds(ours),
+        peer,
+        theirs / ours,
+    )
+
+
+def lasso_path() -> Iterator[Row]:
+    X, y = gaussian(1_000_000, 100)
+    plain, _ = timed(lambda: rayopt.LinearRegression().fit(X, y), 3)
+    path, _ = timed(lambda: rayopt.LinearRegression(lasso="auto").fit(X, y), 3)
+    case = "A lasso path of 100 values and 5 folds, 1,000,000 × 100"
+    yield Row(case, seconds(path), f"one plain fit {seconds(plain)}", plain / path)
 
 
 def small_file() -> Iterator[Row]:

@@ -28,6 +28,7 @@ def ring_of_30(seed, **options):
     return result, distance(result.states, [optimum])
 
 
+@pytest.mark.long
 def test_the_papers_example(seed=3):
     """workloads/sweeps/triggers.toml runs five seeds."""
     (periodic, first), (local, second) = (

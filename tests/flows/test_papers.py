@@ -133,6 +133,7 @@ def test_the_constrained_example_has_only_its_second_constraint_active():
     assert result.value == pytest.approx(30.404779, abs=1e-6)
 
 
+@pytest.mark.long
 def test_the_box_example():
     from scipy.optimize import lsq_linear
 
@@ -143,6 +144,7 @@ def test_the_box_example():
     assert distance(run("adaptive-3.2-box").states, expected.x) <= 1e-6
 
 
+@pytest.mark.long
 def test_adaptive_weights_leave_a_hundredth_of_the_error():
     agents = costs_of("adaptive-3.1-least-squares")
     optimum = np.linalg.lstsq(

@@ -14,7 +14,7 @@ import rayopt
 from rayopt.linalg.coded import Coded, Coding
 from rayopt.linalg.design import Design
 from rayopt.linalg.moments import Moments
-from tests.support import distance, dummies, svm_objective, svm_optimum, weights, with_ones
+from tests.support import distance, dummies, long, svm_objective, svm_optimum, weights, with_ones
 
 SEEDS = st.integers(0, 10**6)
 
@@ -199,7 +199,7 @@ def test_the_iterative_path_is_preconditioned(intercept):
     assert "block of the Hessian" in model.result_.shared and model.n_iter_ < 150
 
 
-@pytest.mark.parametrize("C", [0.01, 100])
+@pytest.mark.parametrize("C", [1, long(100)])
 def test_a_wide_svm_reaches_a_tight_gap_on_unscaled_columns(C):
     random = np.random.default_rng(0)
     words = sparse.random_array((400, 1600), density=0.005, rng=random, format="csr")

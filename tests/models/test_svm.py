@@ -6,10 +6,11 @@ from scipy import sparse
 from sklearn.datasets import load_wine
 
 import rayopt
-from tests.support import arrays, svm_objective, svm_optimum, weights
+from tests.support import arrays, long, svm_objective, svm_optimum, weights
 
 # By CVXPY, to the digits shown.
 OPTIMA = {"cancer": (48.875726, 5e-7), "flights": (68729.5514, 5e-5)}
+ONE_CLASS_IS_FINE = pytest.mark.filterwarnings("ignore:The model predicts")  # with a tiny C
 
 
 def fit(X, y, sample_weight=None, **options):
@@ -35,7 +36,7 @@ def test_newton_on_real_unscaled_data(name, agents):
     check(fit(X, y, agents=agents), X, y, optimum, 1e-6, digits / optimum)
 
 
-@pytest.mark.parametrize(("name", "rounds"), [("cancer", 1500), ("flights", 150)])
+@pytest.mark.parametrize(("name", "rounds"), [("cancer", 1500), long("flights", 150)])
 def test_consensus_on_a_ring_of_8(name, rounds):
     X, y = labelled(name)
     model = fit(X, y, agents=8, graph="ring")
@@ -45,6 +46,7 @@ def test_consensus_on_a_ring_of_8(name, rounds):
     assert model.result_.bytes == model.result_.messages * 8 * (X.shape[1] + 1)
 
 
+@ONE_CLASS_IS_FINE
 @settings(max_examples=60)
 @given(
     seed=st.integers(0, 10**6),
@@ -78,6 +80,7 @@ def test_separable_data_any_price_and_any_scales(
 @pytest.mark.parametrize(
     ("C", "loss"), [(1e-4, "hinge"), (1, "hinge"), (1, "squared_hinge"), (1e4, "hinge")]
 )
+@ONE_CLASS_IS_FINE
 def test_consensus_when_each_agent_sees_one_class(graph, C, loss):
     random = np.random.default_rng(0)
     X = random.normal(size=(120, 3))

@@ -14,7 +14,7 @@ from rayopt import costs
 from rayopt.experiments.run import run_file
 from rayopt.runtime.hooks import hooked
 from tests.runtime.processes import Cluster, start, wait_until
-from tests.support import distance, lstsq, quadratics, solve, table, weights
+from tests.support import distance, long, lstsq, quadratics, solve, table, weights
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +103,7 @@ def test_actors_spread_over_the_nodes_and_bring_rayopts_code(cluster):
     assert sorted(str(int(result.value))) == ["1", "2", "2"]  # the driver's own node has the code
 
 
-@pytest.mark.parametrize("kind", ["flow", "trigger", "consensus", "newton"])
+@pytest.mark.parametrize("kind", [long("flow"), long("trigger"), "consensus", "newton"])
 def test_actors_die_while_loading_and_in_mid_run(cluster, workloads, capsys, kind):
     content, whole = workloads[kind]
     kill = lambda node: lambda: [actor.kill() for actor in cluster.actors(node)]  # noqa: E731
@@ -128,16 +128,16 @@ with hooked(each_round=die, snapshot_every=1):
 """
 
 
-def test_the_driver_is_killed_and_the_run_resumed(cluster, workloads, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kind", [long("flow"), long("trigger"), long("consensus"), "newton"])
+def test_the_driver_is_killed_and_the_run_resumed(cluster, workloads, tmp_path, monkeypatch, kind):
     monkeypatch.setattr(rayopt.Result, "report", lambda *_: None)
-    for kind, (content, whole) in workloads.items():
-        plan = [content, cluster.address, str(tmp_path / kind), min(whole.rounds // 2, 60)]
-        assert start("-c", KILLED_DRIVER, json.dumps(plan)).wait(120) == -signal.SIGKILL
-        result = rayopt.resume(
-            tmp_path / kind, cluster="inline" if kind in ("flow", "trigger") else None
-        )
-        same(result, whole)
-        assert "Resumed from the checkpoint" in result.notes[-1]
+    content, whole = workloads[kind]
+    plan = [content, cluster.address, str(tmp_path / kind), min(whole.rounds // 2, 60)]
+    assert start("-c", KILLED_DRIVER, json.dumps(plan)).wait(120) == -signal.SIGKILL
+    where = "inline" if kind in ("flow", "trigger") else cluster.address
+    result = rayopt.resume(tmp_path / kind, cluster=where)
+    same(result, whole)
+    assert "Resumed from the checkpoint" in result.notes[-1]
     wait_until(lambda: not cluster.actors())
 
 
@@ -198,6 +198,7 @@ def test_a_wrong_address_or_token_is_explained(cluster, tmp_path):
         assert (process.returncode, reason in err, "Traceback" in err) == (2, True, False), err
 
 
+@pytest.mark.long
 def test_a_node_dies_under_every_kind_of_run_at_once(cluster, workloads):
     """The runs are nested, so that one node's death finds each of them in mid-run."""
     results, waiting = {}, list(workloads)

@@ -19,7 +19,7 @@ from rayopt.runtime.hooks import hooked
 from rayopt.runtime.partitioning import locality_order, partition_agents
 from rayopt.storage.files import read_tree
 from tests.runtime.processes import actors_under, alive, family, start, wait_until
-from tests.support import distance, quadratics, solve, table
+from tests.support import distance, long, quadratics, solve, table
 
 ENDLESS = """
 costs = [{ expression = "(x - i)^2", repeat = 2 }]
@@ -38,7 +38,7 @@ def test_ray_still_has_the_private_names_that_keep_it_on_loopback(monkeypatch):
         pytest.fail("Ray would have been started")
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=lambda n: n.name)
+@pytest.mark.parametrize("number", [long(signal.SIGINT), signal.SIGKILL], ids=lambda n: n.name)
 def test_a_run_stays_on_loopback_leaves_no_process_and_resumes(tmp_path, cli, number):
     (tmp_path / "w.toml").write_text(ENDLESS)
     (long_name := tmp_path / ("t" * 100)).mkdir()

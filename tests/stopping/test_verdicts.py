@@ -17,7 +17,7 @@ from surveys.verdicts import survey
 
 import rayopt
 from rayopt import constraints, costs
-from tests.support import arrays, blocks, distance, lstsq, solve, weights, with_ones
+from tests.support import arrays, blocks, distance, long, lstsq, solve, weights, with_ones
 
 pytestmark = pytest.mark.filterwarnings("ignore::rayopt.RayoptWarning")
 SEEDS = st.integers(0, 10**6)
@@ -206,8 +206,9 @@ def test_constraints_that_meet_at_a_sharp_angle(seed, method, tol):
     assert result.converged or method != "newton"
 
 
-@pytest.mark.parametrize("graph", [None, "ring"])
-@pytest.mark.parametrize("ridge", [0, 1e-2])
+@pytest.mark.parametrize(
+    ("graph", "ridge"), [(None, 0), (None, 1e-2), ("ring", 1e-2), long("ring", 0)]
+)
 def test_a_gap_for_costs_with_kinks(graph, ridge):
     random = np.random.default_rng(1)
     X = random.normal(size=(45, 3)) @ [[1, 1, 0], [0, 0.02, 0], [0, 0, 1]]

@@ -134,7 +134,9 @@ class Vocabulary:
 
 
 class TextCells(Cells):
-    def __init__(self, vocabulary: Vocabulary, codes: Array) -> None:
+    def __init__(self, vocabulary: Vocabulary, codes: Array, nulls: bool = True) -> None:
+        """`nulls` is whether there may be any."""
+        self._nulls = nulls
         self.kind = "text"
         self.vocabulary = vocabulary
         self.codes = codes
@@ -145,7 +147,7 @@ class TextCells(Cells):
         return np.bincount(self.codes, minlength=len(self.vocabulary.distinct))
 
     def _flagged(self, flags: Array) -> Array:
-        met = self.frequencies[flags].any()
+        met = (self._nulls or flags[:-1].any()) and self.frequencies[flags].any()
         return flags[self.codes] if met else np.zeros(len(self.codes), bool)
 
     @cached_property
@@ -198,7 +200,7 @@ def _text_cells(
         last = Vocabulary(column.dictionary, notation, gaps)
     codes = column.indices if column.indices.type == pa.int32() else column.indices.cast(pa.int32())
     codes = pc.fill_null(codes, len(column.dictionary)) if codes.null_count else codes
-    return TextCells(last, _from_buffer(codes, np.int32).astype(np.intp))
+    return TextCells(last, _from_buffer(codes, np.int32).astype(np.intp), bool(column.null_count))
 
 
 def cells_of(

@@ -47,7 +47,7 @@ class Column:
         recodings = cells.vocabulary.recodings if isinstance(cells, TextCells) else {}
         known, table = recodings.get(self.name, (None, None))
         if known is not self.levels:
-            table = np.array([*(self._index.get(name, UNSEEN) for name in names), -1])
+            table = np.array([*(self._index.get(name, UNSEEN) for name in names), -1], np.int32)
             recodings[self.name] = self.levels, table
         return table.take(codes)
 
@@ -219,7 +219,8 @@ class Encoding:
         for k, values in enumerate(own for c, own in pairs if c.kind != "category"):
             numbers[:, k] = values
         for k, values in enumerate(own for c, own in pairs if c.kind == "category"):
-            np.add(values.clip(min=0), coding.firsts[k], out=codes[:, k], casting="unsafe")
+            values = values.clip(min=0) if values.min(initial=0) < 0 else values
+            np.add(values, coding.firsts[k], out=codes[:, k], casting="unsafe")
         return Coded(numbers, codes, coding)
 
     def matrix(self, columns: Sequence[Array]) -> Matrix:

@@ -20,8 +20,8 @@ from rayopt.data.formats.table import NoRows, Span, Table, even_span, make_heade
 from rayopt.data.options import ReadOptions
 from rayopt.errors import InputError
 
-# A batch fits the cache, yet has rows enough to outweigh the Python calls for each column.
-_BATCH_ENTRIES, _LEAST_ROWS, _MOST_ROWS = 1 << 19, 256, 1 << 15
+# A batch takes at most 16 MB, and has rows enough to outweigh the Python calls for each column.
+_BATCH_ENTRIES, _LEAST_ROWS, _MOST_ROWS = 1 << 21, 256, 1 << 16
 
 
 class TypedTable(Table):
