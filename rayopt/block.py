@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.arrays import DENSE_LIMIT, Array
+from rayopt.arrays import DENSE_LIMIT, FLAT, Array
 from rayopt.constraints.region import AugmentedTerm, Region
 from rayopt.costs.base import Cost, Sum
 from rayopt.errors import AgentError, InputError
@@ -34,6 +34,7 @@ class CostBlock:
         small = [cost.quadratic and self.size <= DENSE_LIMIT for cost in costs]
         self._stacked = np.flatnonzero(small)
         self._others = np.flatnonzero(np.logical_not(small)).tolist()
+        self._finer_than_stacked = [i for i in self._stacked.tolist() if costs[i].resolution < FLAT]
         self._stack: tuple[Array, Array, Array] | None = None
         self._inverse: tuple[bytes, Array] | None = None
 
@@ -126,8 +127,17 @@ class CostBlock:
 
     def fine_product(self, x: Array, v: Array) -> Array:
         """`hessian_product`, to each cost's `resolution`."""
-        self.gradient_calls += 1
-        return np.array(self.each(lambda i: self.costs[i].hessian_product(x, v), self.size))
+        rows = self._finer_than_stacked
+        if len(rows) == len(self.costs):
+            self.gradient_calls += 1
+            products = np.empty((len(rows), self.size))
+        else:
+            products = self.hessian_product(x, v)
+        if rows:
+            products[rows] = self.each(
+                lambda i: self.costs[i].hessian_product(x, v), self.size, rows
+            )
+        return products
 
     def hessian_product(self, x: Array, v: Array) -> Array:
         """Each agent's Hessian at the common point x, times the common vector v."""

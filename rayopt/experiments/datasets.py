@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rayopt.data.columns.encoding import Column, Encoding
+from rayopt.data.columns.column import Column
+from rayopt.data.columns.encoding import Encoding
 from rayopt.data.options import ColumnOptions, ReadOptions
 from rayopt.data.sources.arrays import ArrayReader, Arrays, Reordered
 from rayopt.data.sources.base import Source

@@ -14,7 +14,8 @@ import pyarrow as pa
 from rayopt.arrays import Array, Matrix
 from rayopt.data.columns.batch import Batch, Header
 from rayopt.data.columns.cells import Cells
-from rayopt.data.columns.encoding import UNSEEN, Column, Encoding
+from rayopt.data.columns.column import UNSEEN, Column
+from rayopt.data.columns.encoding import Encoding
 from rayopt.data.columns.kinds import date_order
 from rayopt.data.columns.profile import Profile
 from rayopt.data.columns.selection import lookup, require_readable

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 
 from rayopt.data import limits
-from rayopt.data.columns.encoding import Column, Encoding
+from rayopt.data.columns.column import Column
+from rayopt.data.columns.encoding import Encoding
 from rayopt.data.columns.profile import Profile, named_like_an_identifier
 from rayopt.data.columns.selection import Selection, flag
 from rayopt.errors import InputError, listing

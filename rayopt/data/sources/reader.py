@@ -19,7 +19,8 @@ from rayopt import meter
 from rayopt.arrays import Array, Matrix
 from rayopt.data import limits
 from rayopt.data.columns.batch import Batch
-from rayopt.data.columns.encoding import Column, Encoding, Tally
+from rayopt.data.columns.column import Column
+from rayopt.data.columns.encoding import Encoding, Tally
 from rayopt.data.columns.keys import keys_of
 from rayopt.data.columns.kinds import decide, with_other_misfits
 from rayopt.data.columns.levels import Levels, LevelsMet, settled_levels
