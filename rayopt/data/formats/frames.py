@@ -73,7 +73,7 @@ class Frame(ArrowTable):
 
     @property
     def stamp(self) -> tuple[int, int]:
-        return self._rows.table.nbytes, 0
+        return self._rows.table.get_total_buffer_size(), 0
 
     def _fields(self, span: Span, fields: list[int], size: int) -> Iterator[list[pa.Array]]:
         wanted = self._rows.table.select(fields)

@@ -151,7 +151,7 @@ class Frames(_Tables):
         super().__init__([Part(frame.file, table=frame)], options, roles)
 
     def extent(self) -> Extent:
-        return Extent(self.table.nbytes, self.table.num_columns)
+        return Extent(self.table.get_total_buffer_size(), self.table.num_columns)
 
     def default_agents(self, cpus: int) -> int:
         return min(cpus, self.table.num_rows * self.table.num_columns // ENTRIES_PER_AGENT + 1)
