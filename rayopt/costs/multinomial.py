@@ -31,7 +31,7 @@ class Multinomial(Cost):
         self._at: tuple[bytes, Array] | None = None
 
     @staticmethod
-    def by_class(x: Array, classes: int, intercept: bool, ridge: float) -> Array:
+    def by_class(x: Array, classes: int, ridge: float) -> Array:
         """A row of (w, b) for each class. They add up to 0; with no ridge, the first is 0."""
         rows = _contrasts(classes) @ x.reshape(classes - 1, -1)
         return rows if ridge else rows - rows[0]

@@ -17,7 +17,7 @@ _BLOCK_ENTRIES, _GRAM_TILE, _QR_TILE = 1 << 21, 1 << 16, 1 << 19
 GRAM_CONDITION = 1e4
 # A residual under this share of the target's squares has lost four digits in a Gram matrix.
 _CANCELLED = 1e-4
-_SAFE_SQUARES = 1e280  # between this and its inverse, a Gram matrix neither under- nor overflows
+SAFE_SQUARES = 1e280  # between this and its inverse, a Gram matrix neither under- nor overflows
 _SHIFT_SAMPLE = 256  # rows whose mean is near enough to the block's
 _QR_PANEL, _MERGE_PANEL = 32, 16  # LAPACK's block sizes, the quickest at 100 to 1,000 columns
 
@@ -29,6 +29,14 @@ def triangle(rows: Array) -> Array:
         return rows
     packed, _, _ = lapack.dgeqrt(min(_QR_PANEL, count, width), np.asfortranarray(rows))
     return np.triu(packed[: min(count, width)])
+
+
+def shift_for(X: Array, y: Array, weights: Array | None) -> Array:
+    """A point near the mean of [X, y], which a constant column meets exactly."""
+    every = slice(None, None, max(1, len(y) // _SHIFT_SAMPLE))
+    sample = np.column_stack([X[every], y[every]]).astype(float)
+    share = None if weights is None else weights[every]
+    return sample[0] + np.average(sample - sample[0], axis=0, weights=share)
 
 
 def _row_count(entries: int, columns: int) -> int:
@@ -71,7 +79,7 @@ def _triangle_from_gram(block: _Block) -> Array | None:
     upper, failed = lapack.dpotrf(unit)
     if failed or not lapack.dpocon(upper, np.abs(unit).sum(axis=0).max())[0] > 1 / GRAM_CONDITION:
         return None
-    if not (scale.min() ** 2 > 1 / _SAFE_SQUARES and gram.diagonal().max() < _SAFE_SQUARES):
+    if not (scale.min() ** 2 > 1 / SAFE_SQUARES and gram.diagonal().max() < SAFE_SQUARES):
         return None
     upper *= scale
     fitted = linalg.solve_triangular(upper, gram[live, -1], trans="T")
@@ -129,10 +137,7 @@ class Factor:
 
     @classmethod
     def _of_block(cls, X: Array, y: Array, weights: Array | None) -> "Factor":
-        every = slice(None, None, max(1, len(y) // _SHIFT_SAMPLE))
-        sample = np.column_stack([X[every], y[every]]).astype(float)
-        share = None if weights is None else weights[every]
-        shift = sample[0] + np.average(sample - sample[0], axis=0, weights=share)
+        shift = shift_for(X, y, weights)
         block = _Block(X, y, weights, shift)
         tall = len(y) > 2 * (X.shape[1] + 2)
         R = _triangle_from_gram(block) if tall else None

@@ -7,13 +7,12 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from rayopt.arrays import Array, Matrix
+from rayopt.linalg.factor import SAFE_SQUARES, shift_for
 from rayopt.linalg.moments import Moments
 
 # Up to this condition number, each pass of refinement gains at least four digits.
 _MOST_CONDITION = 1e11
 _TILE_ROWS = 2048  # enough for BLAS to reach its speed, and to outweigh adding up the result
-_SHIFT_SAMPLE = 256  # rows whose mean is near enough to the whole's
-_SAFE_SQUARES = 1e280  # between this and its inverse, a Gram matrix neither under- nor overflows
 
 
 @dataclass(frozen=True)
@@ -70,10 +69,7 @@ class GramSums:
         if weights is not None and not weights.all():
             X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
         if self._shift is None and len(y):
-            every = slice(None, None, max(1, len(y) // _SHIFT_SAMPLE))
-            sample = np.column_stack([X[every], y[every]])
-            share = None if weights is None else weights[every]
-            self._shift = sample[0] + np.average(sample - sample[0], axis=0, weights=share)
+            self._shift = shift_for(X, y, weights)
         self._rows += len(y)
         start = 0
         while self._shift is not None and start < len(y):
@@ -132,7 +128,7 @@ class GramProblem:
         uncentred = np.sqrt(moments.squares + gram.weight * gram.mean**2)[:-1]
         live = np.flatnonzero(squares[:-1])
         own = squares[live]
-        if not len(live) or own.min() < 1 / _SAFE_SQUARES or squares.max() > _SAFE_SQUARES:
+        if not len(live) or own.min() < 1 / SAFE_SQUARES or squares.max() > SAFE_SQUARES:
             return None
         scale = np.sqrt(own + ridge)
         whole = len(live) == len(squares) - 1

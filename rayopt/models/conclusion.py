@@ -35,9 +35,7 @@ def stored_model(training: Training, outcomes: list[Outcome]) -> StoredModel:
     contents = training.contents
     x = np.array([outcome.x for outcome in outcomes])
     if training.joint_classes:
-        x = Multinomial.by_class(
-            x[0], training.joint_classes, training.intercept, training.penalty.ridge
-        )
+        x = Multinomial.by_class(x[0], training.joint_classes, training.penalty.ridge)
     return StoredModel(
         training.loss,
         contents.target,
