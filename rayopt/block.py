@@ -11,6 +11,9 @@ from rayopt.constraints.region import AugmentedTerm, Region
 from rayopt.costs.base import Cost, Sum
 from rayopt.errors import AgentError, InputError
 from rayopt.linalg.scaling import Coordinates
+from rayopt.threads import in_threads
+
+_WORTH_A_THREAD = 1 << 19  # entries of an agent's rows
 
 
 def _apply(matrices: Array, rows: Array) -> Array:
@@ -35,6 +38,7 @@ class CostBlock:
         self._stacked = np.flatnonzero(small)
         self._others = np.flatnonzero(np.logical_not(small)).tolist()
         self._finer_than_stacked = [i for i in self._stacked.tolist() if costs[i].resolution < FLAT]
+        self._heavy = any(cost.entries >= _WORTH_A_THREAD for cost in costs)
         self._stack: tuple[Array, Array, Array] | None = None
         self._inverse: tuple[bytes, Array] | None = None
 
@@ -45,6 +49,12 @@ class CostBlock:
 
     def smoothed(self, width: float) -> "CostBlock":
         return CostBlock([cost.smoothed(width) for cost in self.costs], self.names, self.regions)
+
+    def without_l1(self) -> "tuple[CostBlock, Array]":
+        """The rest of the costs, and each agent's weights."""
+        parts = [cost.without_l1() for cost in self.costs]
+        weights = [np.zeros(self.size) if own is None else own for _, own in parts]
+        return CostBlock([rest for rest, _ in parts], self.names, self.regions), np.array(weights)
 
     def augmented_terms(self, x: Array, multipliers: Array, penalty: float) -> list[AugmentedTerm]:
         """Each agent's constraints, with curvature `penalty` along their normals at x."""
@@ -59,18 +69,20 @@ class CostBlock:
         self, action: Callable[[int], Any], shape: Any = (), agents: Sequence[int] | None = None
     ) -> list[Any]:
         """`action(i)` for every agent. A failure names the agent; an overflow gives NaN."""
-        results = []
-        for i in range(len(self.costs)) if agents is None else agents:
+
+        def guarded(i: int) -> Any:
             try:
-                results.append(action(i))
+                return action(i)
             except OverflowError:
-                results.append(np.full(shape, math.nan))
+                return np.full(shape, math.nan)
             except InputError as error:
                 raise type(error)(f"{self.names[i]}: {error}") from None
             except Exception as error:
                 kind = type(error).__name__
                 raise AgentError(f"The cost of {self.names[i]} raised {kind}: {error}") from error
-        return results
+
+        agents = range(len(self.costs)) if agents is None else agents
+        return in_threads(guarded, agents) if self._heavy else list(map(guarded, agents))
 
     @property
     def _quadratics(self) -> tuple[Array, Array, Array]:

@@ -11,13 +11,20 @@ from rayopt.constraints.region import Region
 
 @dataclass(frozen=True)
 class Penalty:
-    """½·ridge·‖w‖², for w within `bounds`."""
+    """½·ridge·‖u‖² + lasso·‖u‖₁ for u = w·units, with w within `bounds`."""
 
     ridge: float = 0.0
     bounds: Box | None = None
+    lasso: float = 0.0
+    units: Array | float = 1.0
+
+    @property
+    def shrinks(self) -> bool:
+        return bool(self.ridge or self.lasso)
 
     def value(self, w: Array) -> float:
-        return self.ridge * float(w @ w) / 2
+        u = w * self.units
+        return self.ridge * float(u @ u) / 2 + self.lasso * float(np.abs(u).sum())
 
     def limits(self, width: int) -> tuple[Array, Array]:
         return (self.bounds or Box()).limits(width)
@@ -27,7 +34,11 @@ class Penalty:
 
     def curvature(self, width: int, intercept: bool) -> Array:
         """The ridge on each of (w, b)."""
-        return np.append(np.full(width, float(self.ridge)), np.zeros(int(intercept)))
+        return np.append(np.full(width, self.ridge * self.units**2), np.zeros(int(intercept)))
+
+    def weights(self, width: int, intercept: bool) -> Array:
+        """The lasso on each of (w, b)."""
+        return np.append(np.full(width, self.lasso * self.units), np.zeros(int(intercept)))
 
     def region(self, width: int, intercept: bool) -> Region | None:
         """The bounds as constraints on (w, b), if any of them is finite."""

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from rayopt.data.columns.effects import Effects
+
 
 @dataclass(eq=False, repr=False)
 class Result:
@@ -51,6 +53,7 @@ class Result:
     tables: dict[str, dict[str, Any]] = field(default_factory=dict)  # history and events, by column
     model: dict[str, Any] | None = None
     summary: dict[str, Any] = field(default_factory=dict)  # the problem's own figures
+    effects: "list[Effects]" = field(default_factory=list)  # the model's absorbed ones
 
     def __repr__(self) -> str:
         return (

@@ -173,7 +173,9 @@ def program_for_costs(
         )
     starts: Any = [None] * count if x0 is None else per_agent("x0", x0, count, size)
     smooth, factors = all(cost.smooth for cost in costs), all(map(Newton.can_factor, costs))
-    plan = choose(options, network, Traits(size, smooth, regions[0] is not None, factors))
+    constrained = regions[0] is not None
+    lasso = not (smooth or constrained) and all(cost.without_l1()[0].smooth for cost in costs)
+    plan = choose(options, network, Traits(size, smooth, constrained, factors, lasso))
     sources = [AgentCost(*parts) for parts in zip(costs, regions, starts, strict=True)]
     names = [f"agent {label}" for label in (network.labels if network else range(count))]
-    return Program(GivenCosts(), plan, sources, names, settings_of(options, network))
+    return Program(GivenCosts(lasso), plan, sources, names, settings_of(options, network))

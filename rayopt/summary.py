@@ -83,8 +83,11 @@ def _about_the_model(summary: dict[str, Any], model: dict[str, Any]) -> list[tup
         rows.append(("Confusion", _confusion(summary, summary["classes"])))
     cv = summary.get("cv")
     if cv:
-        best = f"RMSE {number(math.sqrt(min(cv['mse'])), 6)} over {cv['folds']} folds"
+        best = f"{cv['measure']} {number(min(cv['scores']), 5)} over {cv['folds']} folds"
         rows.append(("Chosen", f"{cv['penalty']} {number(cv['chosen'], 5)}, with {best}"))
+    if "absorbed" in summary:
+        levels = (f"{name} ({counted(n, 'level')})" for name, n in summary["absorbed"].items())
+        rows.append(("Absorbed", f"{', '.join(levels)}; within R² {number(own['within_r2'], 6)}"))
     if "adjusted_r2" in own:
         text = f"R² {number(own['adjusted_r2'], 6)}"
         rows.append(("Adjusted", text))
@@ -214,14 +217,31 @@ def _aligned(cells: list[str]) -> list[str]:
     ]
 
 
-def _tests(name: str, value: float, summary: dict[str, Any]) -> list[str]:
-    error = summary["standard_errors"].get(name, 0.0)
+def _tests(name: str, value: float, tests: dict[str, Any]) -> list[str]:
+    error = tests["standard_errors"].get(name, 0.0)
     if error is None or math.isnan(error):
         return ["not estimable", "", "", "", ""]
     if not error:
-        return ["0" if name in summary["standard_errors"] else "", "", "", "", ""]
-    ends = [number(end, 4) for end in summary["confidence_intervals"][name]]
-    return [number(error, 4), f"{value / error:.2f}", _p_value(summary["p_values"][name]), *ends]
+        return ["0" if name in tests["standard_errors"] else "", "", "", "", ""]
+    ends = [number(end, 4) for end in tests["confidence_intervals"][name]]
+    return [number(error, 4), f"{value / error:.2f}", _p_value(tests["p_values"][name]), *ends]
+
+
+def _tested(
+    values: list[tuple[str, list[float]]], summary: dict[str, Any]
+) -> list[tuple[str, list[str]]]:
+    """With several classes, each but the first has its own run of rows."""
+    if len(values[0][1]) == 1:
+        return [(name, [number(own[0]), *_tests(name, own[0], summary)]) for name, own in values]
+    rows = []
+    for k, label in enumerate(list(summary["p_values"])[: len(values[0][1]) - 1], 1):
+        keys = "standard_errors", "p_values", "confidence_intervals"
+        tests = {key: summary[key][label] for key in keys}
+        rows += [
+            (f"{label}: {name}", [number(own[k]), *_tests(name, own[k], tests)])
+            for name, own in values
+        ]
+    return rows
 
 
 def _coefficients(model: dict[str, Any], summary: dict[str, Any]) -> Table:
@@ -237,15 +257,15 @@ def _coefficients(model: dict[str, Any], summary: dict[str, Any]) -> Table:
     values.append(("(intercept)", model["intercept"][:_MOST_CLASSES]))
     labels = model["classes"] or [f"y{k}" for k in range(len(models))]
     header = list(map(str, labels[: len(models)])) if len(models) > 1 else ["coefficient"]
-    cells = [list(map(number, own)) for _, own in values]
+    cells = [(name, list(map(number, own))) for name, own in values]
     if summary.get("standard_errors"):
-        header += ["std err", "t" if model["kind"] == "lstsq" else "z", "p", "95% from", "to"]
-        cells = [
-            row + _tests(name, own[0], summary)
-            for row, (name, own) in zip(cells, values, strict=True)
-        ]
-    columns = [_aligned(list(column)) for column in zip(*cells, strict=True)]
-    rows = [[name, *row] for (name, _), *row in zip(values, *columns, strict=True)]
+        statistic = "t" if model["kind"] == "lstsq" else "z"
+        header = ["coefficient", "std err", statistic, "p", "95% from", "to"]
+        cells = _tested(values, summary)
+        if len(models) > 1:
+            caption = f"Each class is set against {labels[0]}. {caption}".strip()
+    columns = [_aligned(list(column)) for column in zip(*(row for _, row in cells), strict=True)]
+    rows = [[name, *row] for (name, _), *row in zip(cells, *columns, strict=True)]
     return Table(caption, ["column", *header], rows)
 
 

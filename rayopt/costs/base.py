@@ -1,15 +1,18 @@
 """What a cost is, and the costs that are made from others."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy
 
 from rayopt.arrays import DENSE_LIMIT, EPS, Array
+from rayopt.costs import splitting
 from rayopt.costs.proximal import proximal_point
 from rayopt.errors import InputError
 from rayopt.linalg.moments import Moments
+from rayopt.linalg.positive import FACTOR_LIMIT
 from rayopt.linalg.scaling import Coordinates
 
 # The step of a central difference at which truncation and rounding errors balance.
@@ -24,7 +27,9 @@ class Cost(ABC):
     """A convex function of `size` unknowns. A subclass needs only `value` and `gradient`."""
 
     size: int
+    name = "custom"  # by which a workload knows a plugin's cost
     smooth = True  # the gradient is continuous
+    entries = 0  # of its rows, by which it may be worth a thread
     quadratic = False  # the Hessian is the same everywhere
     # The least curvature, against the greatest, that `hessian_product` can tell from none.
     resolution = 1e-8
@@ -38,6 +43,10 @@ class Cost(ABC):
     def gradient_magnitude(self, x: Array) -> Array:
         """The size of the terms that cancel in `gradient`. Its rounding error is ε times this."""
         return np.abs(self.gradient(x)) + np.abs(self.hessian_diagonal(x) * x)
+
+    def slopes_along(self, x: Array, direction: Array) -> Callable[[float], float]:
+        """The slope at x + t·direction, as a function of t."""
+        return lambda t: float(self.gradient(x + t * direction) @ direction)
 
     def hessian_product(self, x: Array, v: Array) -> Array:
         if not v.any():
@@ -57,6 +66,12 @@ class Cost(ABC):
     def hessian(self, x: Array) -> Array:
         columns = np.array([self.hessian_product(x, unit) for unit in np.eye(self.size)])
         return (columns + columns.T) / 2
+
+    def hessian_among(self, x: Array, unknowns: Array) -> Array:
+        if self.size <= DENSE_LIMIT:
+            return self.hessian(x)[np.ix_(unknowns, unknowns)]
+        units = (np.eye(1, self.size, k)[0] for k in unknowns)
+        return np.array([self.hessian_product(x, unit)[unknowns] for unit in units])
 
     def hessian_diagonal(self, x: Array) -> Array:
         if self.size <= DENSE_LIMIT:
@@ -83,8 +98,16 @@ class Cost(ABC):
         return proximal_point(self, point, step, point if start is None else start)
 
     def smoothed(self, width: float) -> "Cost":
-        """This cost with its kinks rounded off over `width`."""
-        return self
+        """This cost with its kinks rounded off over `width`, and nowhere above it."""
+        return Envelope(self, width) if self.has_own_prox and not self.smooth else self
+
+    @property
+    def has_own_prox(self) -> bool:
+        return type(self).prox is not Cost.prox
+
+    def without_l1(self) -> "tuple[Cost, Array | None]":
+        """The rest of this cost, and the weights of its L1 terms if it has any."""
+        return self, None
 
     def moments(self) -> Moments | None:
         """The column statistics of the rows behind this cost, if it has rows."""
@@ -107,9 +130,13 @@ class Sum(Cost):
         sizes = sorted({term.size for term in terms})
         if len(sizes) != 1:
             raise InputError(f"Costs of different sizes cannot be added: they have {sizes}.")
-        self.terms, self.size = list(terms), sizes[0]
+        self.size = sizes[0]
+        self.terms: list[Cost] = [
+            each for term in terms for each in (term.terms if isinstance(term, Sum) else [term])
+        ]
         self.smooth = all(term.smooth for term in terms)
         self.quadratic = all(term.quadratic for term in terms)
+        self.entries = max(term.entries for term in terms)
         self.resolution = max(term.resolution for term in terms)
 
     def value(self, x: Array) -> float:
@@ -130,6 +157,41 @@ class Sum(Cost):
     def hessian_diagonal(self, x: Array) -> Array:
         return np.add.reduce([term.hessian_diagonal(x) for term in self.terms])
 
+    def hessian_among(self, x: Array, unknowns: Array) -> Array:
+        return np.add.reduce([term.hessian_among(x, unknowns) for term in self.terms])
+
+    def without_l1(self) -> tuple[Cost, Array | None]:
+        return self._without_l1
+
+    @cached_property
+    def _without_l1(self) -> tuple[Cost, Array | None]:
+        parts = [term.without_l1() for term in self.terms]
+        weights = [own for _, own in parts if own is not None]
+        if not weights:
+            return self, None
+        rest = [cost for cost, own in parts if own is None] or [parts[0][0]]
+        return _total(rest), np.add.reduce(weights)
+
+    def prox(self, point: Array, step: float, start: Array | None = None) -> Array:
+        """A term with kinks takes its own step, if it has one."""
+        start = point if start is None else start
+        rest, weights = self.without_l1()
+        if weights is not None and rest.smooth and self.size <= FACTOR_LIMIT:
+            return splitting.by_newton(rest, weights, rest.quadratic, point, step, start)
+        stepping = [term for term in self.terms if term.has_own_prox and not term.smooth]
+        others = [term for term in self.terms if term not in stepping]
+        if not stepping or not all(term.smooth for term in others):
+            return super().prox(point, step, start)
+        if not others:
+            return splitting.by_averaging(stepping, point, step)
+        smooth = _total(others)
+        most = float(smooth.hessian_diagonal(start).max())
+        return splitting.by_gradients(smooth, _total(stepping), most, point, step, start)
+
+    @property
+    def has_own_prox(self) -> bool:
+        return False  # it may go by `smoothed`
+
     def smoothed(self, width: float) -> Cost:
         return Sum([term.smoothed(width) for term in self.terms])
 
@@ -140,6 +202,34 @@ class Sum(Cost):
         return Sum([term.substituted(coordinates) for term in self.terms])
 
 
+def _total(terms: Sequence[Cost]) -> Cost:
+    return terms[0] if len(terms) == 1 else Sum(terms)
+
+
+class Envelope(Cost):
+    """Moreau's envelope of a cost, the least f(y) + ‖x − y‖²/(2·width), by its proximal step."""
+
+    def __init__(self, cost: Cost, width: float) -> None:
+        self.cost = cost
+        self.width = width
+        self.size = cost.size
+
+    def value(self, x: Array) -> float:
+        y = self.cost.prox(x, self.width)
+        return self.cost.value(y) + float(np.sum((x - y) ** 2)) / (2 * self.width)
+
+    def gradient(self, x: Array) -> Array:
+        return (x - self.cost.prox(x, self.width)) / self.width
+
+    def gradient_magnitude(self, x: Array) -> Array:
+        return np.abs(x) / self.width
+
+    def hessian_product(self, x: Array, v: Array) -> Array:
+        """Differences, over a length that keeps clear of the kinks and well above x's rounding."""
+        h = np.sqrt(EPS * self.width * (np.abs(x).max() + self.width)) / (np.abs(v).max() or 1.0)
+        return (self.gradient(x + h * v) - self.gradient(x - h * v)) / (2 * h)
+
+
 class Substituted(Cost):
     """z ↦ f(shift + Tz), with no copy of f's data."""
 
@@ -147,6 +237,7 @@ class Substituted(Cost):
         self.cost, self.coordinates = cost, coordinates
         self.size, self.smooth, self.quadratic = cost.size, cost.smooth, cost.quadratic
         self.resolution = cost.resolution
+        self.entries = cost.entries
 
     def value(self, x: Array) -> float:
         return self.cost.value(self.coordinates.point(x))

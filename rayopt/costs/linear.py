@@ -1,7 +1,8 @@
 """A loss of the scores Ax: the one cost behind least squares, SVMs and every other linear model."""
 
+from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,16 +11,28 @@ from scipy import linalg
 
 from rayopt.arrays import DENSE_LIMIT, FLAT_IN_ROWS, Array, Matrix, as_array, as_matrix, dense
 from rayopt.costs.base import Cost
-from rayopt.errors import InputError
+from rayopt.errors import InputError, require_positive
+from rayopt.linalg.coded import Coded
 from rayopt.linalg.design import Design
 from rayopt.linalg.factor import Factor
 from rayopt.linalg.moments import Moments
 from rayopt.linalg.scaling import Coordinates
-from rayopt.losses import Loss, hinge, logistic, squared
+from rayopt.losses import Loss, hinge, huber, logistic, squared
 
 # A column whose mean is this many times its deviation would lose three digits in every product, so
 # it is centred once, in a copy. It has hardly a zero, so a sparse matrix stays as sparse.
 _WORTH_CENTRING = 1e3
+
+
+@dataclass
+class _AtPoint:
+    """What is known of the rows at the last point."""
+
+    key: bytes
+    loss: Loss
+    scores: Array
+    slopes: Array | None = None
+    curved: tuple[Design, Array] | None = None
 
 
 class LinearCost(Cost):
@@ -40,11 +53,12 @@ class LinearCost(Cost):
         self.loss = loss
         self.weights = np.ones(len(y)) if weights is None else weights
         self.size = design.size
+        self.entries = design.entries
         self.ridge = np.broadcast_to(ridge, self.size)
         self.smooth = loss.smooth
         self.quadratic = isinstance(loss, squared.Squared)
         self.T: Coordinates | None = None
-        self._curved: tuple[tuple[bytes, Loss], Design, Array] | None = None
+        self._known: _AtPoint | None = None
 
     def _point(self, z: Array) -> Array:
         return z if self.T is None else self.T.point(z)
@@ -53,19 +67,47 @@ class LinearCost(Cost):
         return gradient if self.T is None else self.T.adjoint(gradient)
 
     def scores(self, z: Array) -> Array:
-        return self.design.scores(self._point(z))
+        return self._at(z).scores
+
+    def _at(self, z: Array) -> _AtPoint:
+        """Agents in threads may share a cost, so what is kept is read only once."""
+        known, key = self._known, z.tobytes()
+        if known is None or known.key != key or known.loss is not self.loss:
+            known = self._known = None  # before its successor is made, to save memory
+            known = self._known = _AtPoint(key, self.loss, self.design.scores(self._point(z)))
+        return known
+
+    def _slopes(self, z: Array) -> Array:
+        known = self._at(z)
+        if known.slopes is None:
+            known.slopes = self.loss.derivative(known.scores, self.y)
+        return known.slopes
+
+    def row_slopes(self, x: Array) -> Array:
+        """The derivative by each row's score, as a column."""
+        return (self.weights * self._slopes(x))[:, None]
+
+    def slopes_along(self, x: Array, direction: Array) -> Callable[[float], float]:
+        """The rows are multiplied once, however many lengths are tried."""
+        move = direction if self.T is None else self.T.forward(direction)
+        scores, moves, point = self.scores(x), self.design.scores(move), self._point(x)
+
+        def slope(t: float) -> float:
+            of_rows = (self.weights * self.loss.derivative(scores + t * moves, self.y)) @ moves
+            return float(of_rows + (self.ridge * (point + t * move)) @ move)
+
+        return slope
 
     def value(self, x: Array) -> float:
         losses = self.weights @ self.loss.value(self.scores(x), self.y)
         return float(losses + self.ridge @ self._point(x) ** 2 / 2)
 
     def gradient(self, x: Array) -> Array:
-        slopes = self.weights * self.loss.derivative(self.scores(x), self.y)
+        slopes = self.weights * self._slopes(x)
         return self._adjoint(self.design.adjoint(slopes) + self.ridge * self._point(x))
 
     def gradient_magnitude(self, x: Array) -> Array:
-        slopes = self.loss.derivative(self.scores(x), self.y)
-        terms = np.sqrt(self._column_squares * (self.weights @ slopes**2))
+        terms = np.sqrt(self._column_squares * (self.weights @ self._slopes(x) ** 2))
         terms = terms + self.ridge * np.abs(self._point(x))
         return terms if self.T is None else self.T.adjoint_magnitude(terms)
 
@@ -77,16 +119,15 @@ class LinearCost(Cost):
         """The rows that have curvature at z, and how much. Krylov methods ask again and again."""
         if self.quadratic:
             return self.design, self.weights
-        key = z.tobytes(), self.loss
-        if self._curved is None or self._curved[0] != key:
-            self._curved = None  # before its successor is made, to save memory
-            curvatures = self.weights * self.loss.second_derivative(self.scores(z), self.y)
-            rows = np.flatnonzero(curvatures)
-            if 2 * len(rows) > len(curvatures):
-                self._curved = key, self.design, curvatures
+        known = self._at(z)
+        if known.curved is None:
+            curvatures = self.weights * self.loss.second_derivative(known.scores, self.y)
+            if 2 * np.count_nonzero(curvatures) > len(curvatures):
+                known.curved = self.design, curvatures
             else:
-                self._curved = key, self.design.take(rows), curvatures[rows]
-        return self._curved[1:]
+                rows = np.flatnonzero(curvatures)
+                known.curved = self.design.take(rows), curvatures[rows]
+        return known.curved
 
     def _product(self, rows: Design, curvatures: Array, v: Array) -> Array:
         move = v if self.T is None else self.T.forward(v)
@@ -97,9 +138,8 @@ class LinearCost(Cost):
         if self.T is None:
             return plain
         left = self.T.left
-        return self.T.diagonal(
-            plain, self.ridge * left + rows.adjoint(curvatures * rows.scores(left))
-        )
+        along = left[-1] if rows.intercept and not left[:-1].any() else rows.scores(left)
+        return self.T.diagonal(plain, self.ridge * left + rows.adjoint(curvatures * along))
 
     @cached_property
     def _ridge_hessian(self) -> Array:
@@ -116,6 +156,16 @@ class LinearCost(Cost):
         rows, curvatures = self._curved_rows(x)
         return self._ridge_hessian + rows.gram(curvatures, self.T)
 
+    def hessian_among(self, x: Array, unknowns: Array) -> Array:
+        T = self.T or Coordinates.identity(self.size)
+        if self.size <= DENSE_LIMIT or np.delete(T.left, unknowns).any():
+            return super().hessian_among(x, unknowns)
+        rows, curvatures = self._curved_rows(x)
+        X, T = rows.X.tocsr() if isinstance(rows.X, Coded) else rows.X, T.among(unknowns)
+        columns = unknowns[unknowns < X.shape[1]]
+        part = Design(X[:, columns], len(columns) < len(unknowns))
+        return part.gram(curvatures, T) + T.congruent(np.diag(self.ridge[unknowns]))
+
     def standardised_hessian(self, x: Array, T: Coordinates) -> Array:
         """Without the ridge."""
         rows, curvatures = self._curved_rows(x)
@@ -130,6 +180,7 @@ class LinearCost(Cost):
     def with_loss(self, loss: Loss) -> "LinearCost":
         new = copy(self)
         new.loss = loss
+        new._known = None
         new.smooth = loss.smooth
         return new
 
@@ -154,7 +205,7 @@ class LinearCost(Cost):
             return self._on_rows(T.adjoint(A), self.y - A @ T.shift, T)
         new = copy(self)
         new.T = T
-        new._curved = None
+        new._known = None
         for cache in ("_column_squares", "_ridge_hessian", "_constant_hessian", "_row_gram"):
             vars(new).pop(cache, None)
         heavy = T.cancellation() > _WORTH_CENTRING
@@ -190,6 +241,10 @@ class LinearCost(Cost):
         values, vectors = self._row_spectrum(step)
         inner = vectors @ ((root * self.design.scores(plain)) @ vectors / (1 + values))
         return x - plain + inverse * self.design.adjoint(root * inner)
+
+    @property
+    def has_own_prox(self) -> bool:
+        return False  # its kinks are rounded off by its loss
 
     def _row_spectrum(self, step: float) -> tuple[Array, Array]:
         """The eigenvalues and vectors of W½·A·(ridge + 1/step)⁻¹·AᵀW½, kept for the last step."""
@@ -254,6 +309,20 @@ class LeastSquares(LinearCost):
     def __init__(self, A: Matrix, b: ArrayLike) -> None:
         self.A, self.b = _checked("Ab", A, b)
         super().__init__(Design(self.A), self.b, squared.Squared())
+
+
+class Huber(LinearCost):
+    """Σ huber(Ax − b): r²/2 for a residual within `delta`, and delta·(|r| − delta/2) beyond."""
+
+    def __init__(self, A: Matrix, b: ArrayLike, delta: float = 1.0) -> None:
+        require_positive("delta", delta)
+        self.A, self.b = _checked("Ab", A, b)
+        super().__init__(Design(self.A), self.b, huber.Huber(float(delta)))
+
+    def curvature(self, x: Array) -> tuple[float, float]:
+        """The greatest is that with every row within delta, which a step must allow for."""
+        inside = self.with_loss(squared.Squared())
+        return super().curvature(x)[0], LinearCost.curvature(inside, x)[1]
 
 
 class Logistic(LinearCost):

@@ -1,5 +1,7 @@
 """Logistic regression for more than two classes: a score for each, and their softmax."""
 
+from functools import partial
+
 import numpy as np
 import scipy
 
@@ -9,9 +11,12 @@ from rayopt.linalg.design import Design
 from rayopt.linalg.scaling import Coordinates
 
 
-def _contrasts(classes: int) -> Array:
-    """Orthonormal columns that add up to zero, since a shift of all the scores changes nothing."""
-    return scipy.linalg.helmert(classes).T
+def contrasts_of(classes: int, lasso: bool) -> Array:
+    """Orthonormal columns that add up to zero, since a shift of all the scores changes nothing.
+
+    It does change a lasso, which needs the classes' own coefficients.
+    """
+    return np.eye(classes) if lasso else scipy.linalg.helmert(classes).T
 
 
 class Multinomial(Cost):
@@ -20,21 +25,16 @@ class Multinomial(Cost):
     resolution = FLAT_IN_ROWS
 
     def __init__(
-        self, design: Design, y: Array, weights: Array, classes: int, ridge: Array
+        self, design: Design, y: Array, weights: Array, contrasts: Array, ridge: Array
     ) -> None:
         self.design = design
         self.y = y
         self.weights = weights
-        self.contrasts = _contrasts(classes)
-        self.ridge = np.tile(ridge, classes - 1)
-        self.size = design.size * (classes - 1)
+        self.contrasts = contrasts
+        self.ridge = np.tile(ridge, contrasts.shape[1])
+        self.size = design.size * contrasts.shape[1]
+        self.entries = design.entries
         self._at: tuple[bytes, Array] | None = None
-
-    @staticmethod
-    def by_class(x: Array, classes: int, ridge: float) -> Array:
-        """A row of (w, b) for each class. They add up to 0; with no ridge, the first is 0."""
-        rows = _contrasts(classes) @ x.reshape(classes - 1, -1)
-        return rows if ridge else rows - rows[0]
 
     def _scores(self, x: Array) -> Array:
         own = [self.design.scores(row) for row in x.reshape(-1, self.design.size)]
@@ -59,6 +59,10 @@ class Multinomial(Cost):
         residuals[own] = 0.0
         residuals[own] = -residuals.sum(axis=1)
         return residuals
+
+    def row_slopes(self, x: Array) -> Array:
+        """The derivative by each row's score of each contrast."""
+        return self._residuals(x) @ self.contrasts * self.weights[:, None]
 
     def gradient(self, x: Array) -> Array:
         return self._adjoint(self._residuals(x)) + self.ridge * x
@@ -85,15 +89,7 @@ class Multinomial(Cost):
 
     def standardised_hessian(self, x: Array, T: Coordinates | None) -> Array:
         """Without the ridge."""
-        count = self.contrasts.shape[1]
-        blocks: list[list[Array]] = [[np.zeros(0)] * count for _ in range(count)]
-        for a in range(count):
-            for b in range(a + 1):
-                own = self._curvatures(x, a, b)
-                block = self.design.gram(own.clip(min=0), T)
-                block -= self.design.gram((-own).clip(min=0), T) if a != b else 0.0
-                blocks[a][b] = blocks[b][a] = block
-        return np.block(blocks)
+        return self.design.block_gram(partial(self._curvatures, x), self.contrasts.shape[1], T)
 
     def hessian(self, x: Array) -> Array:
         return self.standardised_hessian(x, None) + np.diag(self.ridge)

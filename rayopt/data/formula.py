@@ -1,4 +1,4 @@
-"""Formulas such as `log(y) ~ x + I(x^2) + a:b + C(k)`. They are parsed, and never run as code."""
+"""Formulas such as `log(y) ~ I(x^2) + a:b + C(k) | firm`. They are parsed, never run as code."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -49,6 +49,7 @@ class Formula(NamedTuple):
     intercept: bool
     named: list[str]  # the columns that it spells out
     has_dot: bool
+    absorbed: list[str]
 
     @property
     def target(self) -> str:
@@ -242,6 +243,16 @@ class _Parser:
             terms = _distinct(terms + others + _crossed(terms, others))
         return terms
 
+    def absorbed(self) -> list[str]:
+        names: list[str] = []
+        while not names or self.take("+"):
+            start = self.next.start
+            column = self.factor().column
+            if column is None or self.next.text in (":", "*"):
+                raise self.fault("only whole columns can be absorbed, such as | firm + year", start)
+            names.append(column)
+        return names
+
     def sum(self) -> list[Term]:
         terms: list[Term] = []
         sign = self.take("+", "-") or "+"
@@ -269,9 +280,9 @@ def parse(text: str, spelt: Callable[[str], str] = str, rest: Sequence[str] = ()
         raise parser.fault("the left side must be a function of one column", 0)
     parser.expect("~")
     terms = parser.sum()
-    if parser.next.text == "|":
-        raise parser.fault("effects cannot be absorbed. Write them as categories: + C(firm)")
+    absorbed = parser.absorbed() if parser.take("|") else []
     if parser.next.kind != "end":
         raise parser.fault('"+" should come here')
     named = list(dict.fromkeys(parser.named))
-    return Formula(response, sorted(terms, key=len), parser.intercept, named, parser.has_dot)
+    terms = sorted(terms, key=len)
+    return Formula(response, terms, parser.intercept, named, parser.has_dot, absorbed)

@@ -4,6 +4,8 @@ MAX_LINE_BYTES = 32 << 20
 MAX_FILE_COLUMNS = 100_000
 MAX_COLUMNS = 5_000_000  # after encoding
 MAX_LEVELS = 50_000  # in one categorical column
+MAX_ABSORBED_LEVELS = 20_000_000  # in one absorbed column
+MAX_ABSORBED_SUMS = 2_000  # columns beside absorbed ones, each of which has a sum for every level
 MAX_CLASSES = 1_000
 MAX_PARTITIONS = 10_000
 # A packed file may unpack to this many times its size, or to the floor if that is more.

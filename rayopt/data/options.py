@@ -75,6 +75,12 @@ class ColumnOptions:
         "COL",
         applies=lambda loss: loss.counts,
     )
+    absorb: Names = option(
+        (),
+        "Fit an effect for each level of these columns, and report only the other coefficients.",
+        "A,B",
+        applies=lambda loss: loss.kind == "lstsq",
+    )
     categorical: Names = option((), "Read these as categories, even if they are numbers.", "A,B")
     partition_by: str | None = option(None, "One agent for each value of this column.", "COL")
     missing: str = option(
@@ -101,9 +107,14 @@ class ColumnOptions:
             )
 
     @property
+    def absorbs(self) -> bool:
+        return bool(self.absorb or (self.formula and parse(self.formula).absorbed))
+
+    @property
     def mentioned(self) -> list[str]:
         names = [self.target, self.weight, *(self.features or ()), *self.drop, *self.categorical]
-        names += [self.offset, *self.clusters, *(parse(self.formula).named if self.formula else ())]
+        names += [self.offset, *self.clusters, *self.absorb]
+        names += parse(self.formula).named if self.formula else []
         return [name for name in names if name]
 
 

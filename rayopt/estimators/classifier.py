@@ -24,13 +24,14 @@ class LinearClassifier(ClassifierMixin, DistributedEstimator):
 
     def __init__(
         self,
-        ridge: float = 0.0,
+        ridge: float | str = 0.0,
         fit_intercept: bool = True,
         agents: int | None = None,
         graph: Any = None,
         method: Any = "auto",
         cluster: str | None = None,
         *,
+        lasso: float | str = 0.0,
         class_weight: ClassWeight = None,
         tol: float | None = None,
         max_rounds: int | None = None,
@@ -42,6 +43,7 @@ class LinearClassifier(ClassifierMixin, DistributedEstimator):
         self.graph = graph
         self.method = method
         self.cluster = cluster
+        self.lasso = lasso
         self.class_weight = class_weight
         self.tol = tol
         self.max_rounds = max_rounds

@@ -38,7 +38,7 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
 
     def __init__(
         self,
-        ridge: float = 0.0,
+        ridge: float | str = 0.0,
         fit_intercept: bool = True,
         agents: int | None = None,
         graph: Any = None,

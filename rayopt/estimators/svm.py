@@ -12,7 +12,7 @@ class LinearSVC(LinearClassifier):
 
     Parameters
     ----------
-    C : the price of the loss.
+    C : the price of the loss, or "auto".
     loss : "hinge" or "squared_hinge".
     class_weight : "balanced", or {label: weight}. It multiplies the weights of that class's rows.
     tol : the relative duality gap: 1e-6 for newton, and 1e-3 over a graph or past 1,500 columns.
@@ -30,7 +30,7 @@ class LinearSVC(LinearClassifier):
 
     def __init__(
         self,
-        C: float = 1.0,
+        C: float | str = 1.0,
         loss: str = "hinge",
         fit_intercept: bool = True,
         agents: int | None = None,

@@ -73,6 +73,10 @@ def source_of(
         raise InputError(
             "Pins, partition_by and split each decide who holds the rows. Use one of them."
         )
+    if section.split != "order" and (columns.clusters or columns.absorbs):
+        raise InputError(
+            'Clustered errors and absorbed effects read the files again, so split must be "order".'
+        )
     files = files or find_files(paths_in(section.files or [], base))
     source = Files(files, read, columns, pins or None)
     return source if section.split == "order" else Reordered(source, section.split, seed)

@@ -33,7 +33,7 @@ from rayopt.models.options import ErrorKind, ModelOptions
 from rayopt.models.targets import SeveralTargets
 from rayopt.networks import Network
 from rayopt.networks.families import require_agents
-from rayopt.options import as_tables, by_name, filled
+from rayopt.options import as_tables, by_name, filled, options_of
 from rayopt.result import Result
 from rayopt.rounds.events import Noted, Warned
 from rayopt.runtime.checkpoint import settings_of
@@ -73,13 +73,21 @@ def model_and_columns(kind: str, given: Mapping[str, Any]) -> tuple[ModelOptions
     """Each of these two groups has a say in the other."""
     model, columns = filled(ModelOptions, given, kind=kind), filled(ColumnOptions, given)
     loss = model.loss_function
-    if columns.offset is not None and not loss.counts:
-        raise InputError(f'offset does not apply to problem = "{kind}".')
+    for each in options_of(columns):
+        if getattr(columns, each.name) != each.default and not each.applies(loss):
+            raise InputError(f'{each.name} does not apply to problem = "{kind}".')
+    if columns.absorbs and kind != "lstsq":
+        raise InputError("Only least squares absorbs effects. Write them as categories: + C(firm).")
     if columns.formula is not None and not parse(columns.formula).intercept:
         model = replace(model, intercept=False)
+    if columns.absorbs:
+        model = replace(model, intercept=False, absorbs=True)
     clusters = ErrorKind.of(model.errors).columns
     return model, replace(
-        columns, labels=loss.classifies, clusters=clusters, intercept=bool(model.intercept)
+        columns,
+        labels=loss.classifies,
+        clusters=clusters,
+        intercept=bool(model.intercept or model.absorbs),
     )
 
 
@@ -111,7 +119,9 @@ def _plan(fit: Fit, network: Network | None) -> Plan:
             "adaptive-svm trains an SVM with the hinge loss. Use consensus for this problem."
         )
     bounded = penalty_of(fit.model).bounds is not None
-    return choose(fit.solver, network, Traits(smooth=papers or loss.smooth, constrained=bounded))
+    lasso = bool(fit.model.lasso)
+    traits = Traits(smooth=papers or (loss.smooth and not lasso), constrained=bounded, lasso=lasso)
+    return choose(fit.solver, network, traits)
 
 
 def _network(fit: Fit, agents: int | None) -> Network | None:
@@ -131,10 +141,12 @@ def prepare(fit: Fit) -> Prepared:
     agents = fit.source.own_agents(fit.network.agents, partial(results_in_order, where=cluster))
     network = _network(fit, agents)
     plan = _plan(fit, network)
-    if fit.model.tuned and (plan.method.name != "newton" or fit.more_targets):
+    if fit.model.tuned and fit.more_targets:
+        raise InputError("A lasso, auto and standardised units take one target at a time.")
+    if fit.model.absorbs and not plan.method.merges:
         raise InputError(
-            "A lasso, auto and standardised units need the newton method, and one target. Leave "
-            "out the graph, or give the ridge as a number."
+            f"Absorbed effects need sums by level, which {plan.method.name} does not share. Use "
+            "tree-newton over the graph, or write them as categories: + C(firm)."
         )
     if network is None and fit.network.agents is None:
         agents = None if fit.source.pooled else agents

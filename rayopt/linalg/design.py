@@ -1,7 +1,8 @@
 """The design matrix of a linear model, and the few products that solvers need of it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,12 @@ class Design:
     @property
     def is_sparse(self) -> bool:
         return sparse.issparse(self.X)
+
+    @property
+    def entries(self) -> int:
+        """How many numbers and codes it holds."""
+        X = self.X
+        return int(X.numbers.size + X.codes.size if isinstance(X, Coded) else X.size)
 
     def take(self, rows: Array) -> "Design":
         return Design(self.X[rows], self.intercept)
@@ -106,6 +113,18 @@ class Design:
             else:
                 total += gram(T.adjoint(block), weights[part])
         return total
+
+    def block_gram(
+        self, weights: Callable[[int, int], Array], count: int, T: Coordinates | None
+    ) -> Array:
+        """A `gram` for each two of `count` scores. Off the diagonal, weights may be negative."""
+        blocks: list[list[Array]] = [[np.zeros(0)] * count for _ in range(count)]
+        for a, b in combinations_with_replacement(range(count), 2):
+            own = weights(a, b)
+            block = self.gram(own.clip(min=0), T)
+            block -= self.gram((-own).clip(min=0), T) if a != b else 0.0
+            blocks[a][b] = blocks[b][a] = block
+        return np.block(blocks)
 
     def _coded_gram(self, weights: Array, T: Coordinates | None, rows: Array | slice) -> Array:
         X, weights = self.X[rows], weights[rows]

@@ -1,25 +1,62 @@
 """One factor for each fold of a cross-validation, so that a whole path needs no further pass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 
-from rayopt.arrays import Array, Matrix, dense
+from rayopt.arrays import Array, Matrix, dense, is_sparse
+from rayopt.errors import InputError
+from rayopt.linalg.coded import Coded
 from rayopt.linalg.factor import Factor
 
 _BLOCK_ENTRIES = 1 << 20  # made dense at a time
+_HASHED_ENTRIES = 1 << 16  # at a time, so that they stay in the cache
 _MIX = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
 
 
-def folds_of(X: Array, y: Array, count: int) -> Array:
+def _mixed_rows(X: Matrix) -> Array:
+    """For each row, the sum of its numbers' bits, each column's times an odd number of its own."""
+    if isinstance(X, Coded):
+        X = X.tocsr()
+    odd = np.random.default_rng(0).integers(0, 2**63, X.shape[1], np.uint64) * 2 + 1
+    with np.errstate(over="ignore"):
+        bits = (X.data if is_sparse(X) else X).astype(np.float32).view(np.uint32)
+    if is_sparse(X):
+        return np.diff(np.append(np.uint64(0), (bits * odd[X.indices]).cumsum())[X.indptr])
+    return np.einsum("ij,j->i", bits, odd, dtype=np.uint64)
+
+
+def folds_of(X: Matrix, y: Array, count: int) -> Array:
     """From the bits of the row itself, so neither its agent nor its place matters."""
-    bits = np.column_stack([X, y]).astype(np.float32, copy=False).view(np.uint32)
-    odd = np.random.default_rng(0).integers(0, 2**63, bits.shape[1], np.uint64) * 2 + 1
-    mixed = np.einsum("ij,j->i", bits, odd, dtype=np.uint64)
+    size = max(_HASHED_ENTRIES // X.shape[1], 1) if isinstance(X, np.ndarray) else _HASHED_ENTRIES
+    parts = [_mixed_rows(X[start : start + size]) for start in range(0, len(y), size)]
+    mixed = np.concatenate([np.zeros(0, np.uint64), *parts]) + _mixed_rows(y[:, None]) * _MIX
     mixed = (mixed ^ mixed >> 32) * _MIX
-    return (mixed >> 32) % count
+    return ((mixed >> 32) % count).astype(np.intp)
+
+
+def too_few_rows(rows: int, folds: int) -> InputError:
+    return InputError(
+        f"{rows:,} rows, or so few different ones, cannot fill {folds} folds. Lower --folds, or "
+        "give the penalty as a number."
+    )
+
+
+def curve(penalty: str, values: Array, sums: Array, weights: Array) -> dict[str, Any]:
+    """The summary's `cv`, from each fold's weight and its summed losses at each value."""
+    scores = sums.sum(axis=0) / weights.sum()
+    deviations = np.std(sums / weights[:, None], axis=0, ddof=1)
+    return {
+        "penalty": penalty,
+        "chosen": float(values[np.argmin(scores)]),
+        "folds": len(weights),
+        "values": values.tolist(),
+        "scores": scores.tolist(),
+        "standard_errors": (deviations / np.sqrt(len(weights))).tolist(),
+    }
 
 
 @dataclass(frozen=True)
@@ -28,6 +65,19 @@ class Folds:
 
     def __add__(self, other: "Folds") -> "Folds":
         return Folds(tuple(map(add, self.factors, other.factors)))
+
+    def zeroed(self, columns: Array) -> "Folds":
+        """With these columns of X taken as zero."""
+        if not len(columns):
+            return self
+        kept = np.ones(len(self.factors[0].shift))
+        kept[columns] = 0.0
+        return Folds(
+            tuple(
+                replace(own, R=own.R * np.append(1.0, kept), shift=own.shift * kept)
+                for own in self.factors
+            )
+        )
 
     def without(self, fold: int | None) -> Factor:
         return reduce(add, (own for k, own in enumerate(self.factors) if k != fold))
@@ -39,12 +89,14 @@ class FoldedQR:
 
     def add(self, X: Matrix, y: Array, weights: Array | None) -> None:
         count = len(self.folds.factors)
+        if count == 1:
+            self.folds += Folds((Factor.of(X, y, weights),))
+            return
         size = max(_BLOCK_ENTRIES // X.shape[1], 4 * count * X.shape[1])
         for start in range(0, len(y), size):
             part = slice(start, start + size)
             block, target = dense(X[part]), y[part]
-            with np.errstate(over="ignore"):
-                fold = folds_of(block, target, count) if count > 1 else np.zeros(len(target))
+            fold = folds_of(block, target, count)
             own = (np.flatnonzero(fold == k) for k in range(count))
             self.folds += Folds(
                 tuple(

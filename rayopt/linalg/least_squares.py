@@ -14,8 +14,8 @@ from rayopt.linalg.moments import Moments
 
 # Columns whose combination is this small, against their own size, differ by rounding alone: files
 # hold 15 or 16 digits, and the factorisation adds a little.
-_DEPENDENT = 1e-13
-_CLEARLY_INDEPENDENT = 1e3 * _DEPENDENT  # by LAPACK's estimate, which spares the SVD
+DEPENDENT = 1e-13
+_CLEARLY_INDEPENDENT = 1e3 * DEPENDENT  # by LAPACK's estimate, which spares the SVD
 _INVOLVED = 1e-14  # a column's squared share in the null space, above the SVD's own rounding
 _ACTIVE_SET_SWEEPS = 100  # changes of the active set for each column, before giving up
 
@@ -100,12 +100,15 @@ class FactoredProblem:
     intercept_moves: bool  # whether those take the intercept with them
 
     @classmethod
-    def of(cls, factor: Factor, intercept: bool, ridge: float) -> "FactoredProblem":
+    def of(
+        cls, factor: Factor, intercept: bool, ridge: float, sizes: Array | None = None
+    ) -> "FactoredProblem":
+        """Dependence is judged against `sizes`, by default the columns' uncentred norms."""
         moments = factor.moments.usable()
         R = factor.R[1:, 1:] if intercept else triangle(factor.shifted(0.0)[:, 1:])
         A, b = R[:, :-1], R[:, -1]
         live = np.flatnonzero(A.any(axis=0))
-        sizes = _uncentred_norms(moments)
+        sizes = _uncentred_norms(moments) if sizes is None else sizes
         system = R if len(live) == A.shape[1] else triangle(np.column_stack([A[:, live], b]))
         own, own_root, basis = solve_triangle(system, sizes[live], ridge)
         null = NullSpace(basis, sizes[live], len(live))
@@ -183,7 +186,7 @@ def solve_triangle(system: Array, sizes: Array, ridge: float) -> tuple[Array, Ar
     null = np.zeros((width, 0))
     if not _clearly_independent(scaled):
         U, values, Vt = _svd(scaled)
-        rank = int((values > _DEPENDENT).sum())
+        rank = int((values > DEPENDENT).sum())
         null = Vt[rank:].T
         root = Vt[:rank].T / values[:rank] / sizes[:, None]
         w = root @ (b @ U[:, :rank])

@@ -11,7 +11,7 @@ from rayopt.arrays import EPS, Array
 from rayopt.rounds import Rounds
 
 # Tried in the first round: dense around Newton's own step, and far to either side of it.
-_FIRST_LENGTHS = np.array([2.0**-20, 2.0**-12, 2.0**-7, 2.0**-4, 0.25, 0.5, 1.0, 2.0, 8.0, 64.0])
+LENGTHS = np.array([2.0**-20, 2.0**-12, 2.0**-7, 2.0**-4, 0.25, 0.5, 1.0, 2.0, 8.0, 64.0])
 _INNER_LENGTHS = 8  # tried in each later round, which narrows the bracket ninefold
 _MOST_ROUNDS = 8
 _MOST_TRIES = 100  # of a local search; half of them halve the bracket, so this reaches rounding
@@ -20,7 +20,7 @@ _LEVEL, _BRACKETED = 1e-3, 0.3
 
 
 def line_search(
-    slopes: Callable[[Array], Rounds[Array]], initial: float, lengths: Array = _FIRST_LENGTHS
+    slopes: Callable[[Array], Rounds[Array]], initial: float, lengths: Array = LENGTHS
 ) -> Rounds[float]:
     """The step near which the slope, `initial` at 0, crosses zero.
 

@@ -66,6 +66,18 @@ class Coordinates:
         absorbing = np.flatnonzero(self.left)
         return int(absorbing[0]) if len(absorbing) == 1 and len(self.left) > 1 else None
 
+    def keeps_zeros(self, unknowns: Array) -> bool:
+        """Whether these unknowns are only scaled."""
+        return not (self.left[unknowns].any() or self.shift[unknowns].any())
+
+    def among(self, unknowns: Array) -> "Coordinates":
+        """For some of the unknowns, the others being zero. They must include those of `left`."""
+        return Coordinates(*(own[unknowns] for own in vars(self).values()))
+
+    def tiled(self, count: int) -> "Coordinates":
+        """The scales alone, for this many sets of the unknowns."""
+        return Coordinates.scaling(np.tile(self.scale**-2, count))
+
     def forward(self, z: Array) -> Array:
         """Tz: a displacement, in the user's units."""
         return z * self.scale + np.einsum("...i,i->...", z, self.right)[..., None] * self.left

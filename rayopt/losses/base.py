@@ -25,6 +25,7 @@ class Loss(ABC):
     separable: ClassVar[bool] = False  # some data lets it fall for ever
     joint: ClassVar[bool] = False  # many classes share one softmax, not each against the rest
     counts: ClassVar[bool] = False  # y is at least 0, and an offset is the log of an exposure
+    held_out_measure: ClassVar[str] = "mean loss"  # what cross-validation minimises
 
     @property
     def smooth(self) -> bool:
@@ -39,6 +40,10 @@ class Loss(ABC):
 
     @abstractmethod
     def second_derivative(self, scores: Array, y: Array) -> Array: ...
+
+    def held_out(self, scores: Array, y: Array) -> Array:
+        """Each row's part of `held_out_measure`."""
+        return self.value(scores, y)
 
     def smoothed(self, width: float) -> Loss:
         """This loss with its kinks rounded off over `width`, and nowhere above it."""

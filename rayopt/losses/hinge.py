@@ -24,6 +24,7 @@ class MarginLoss(Loss):
     title = "SVM"
     classifies = True
     priced = True
+    held_out_measure = "error rate"
 
     @property
     def linear_growth(self) -> bool:

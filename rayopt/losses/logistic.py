@@ -15,18 +15,21 @@ class Logistic(Loss):
     command = "glm"
     title = "Logistic regression"
     classifies = likelihood = separable = joint = True
+    held_out_measure = "log loss"
 
     def value(self, scores: Array, y: Array) -> Array:
         import numpy as np
 
-        return np.logaddexp(0, -y * scores)
+        return np.log1p(np.exp(-abs(scores))) + (-y * scores).clip(min=0)
 
     def derivative(self, scores: Array, y: Array) -> Array:
         return -y * self.probability(-y * scores)
 
     def second_derivative(self, scores: Array, y: Array) -> Array:
-        smaller = self.probability(-abs(scores))
-        return smaller * (1 - smaller)
+        import numpy as np
+
+        odds = np.exp(-abs(scores))
+        return odds / (1 + odds) ** 2
 
     def probability(self, scores: Array) -> Array:
         from scipy.special import expit

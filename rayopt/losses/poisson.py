@@ -18,6 +18,7 @@ class Poisson(Loss):
     command = "glm"
     title = "Poisson regression"
     likelihood = separable = counts = True
+    held_out_measure = "mean deviance"
 
     def value(self, scores: Array, y: Array) -> Array:
         return self.inverse_link(scores) - y * scores
@@ -27,6 +28,11 @@ class Poisson(Loss):
 
     def second_derivative(self, scores: Array, y: Array) -> Array:
         return self.inverse_link(scores)
+
+    def held_out(self, scores: Array, y: Array) -> Array:
+        from scipy.special import xlogy
+
+        return 2 * (self.value(scores, y) + xlogy(y, y) - y)
 
     def link(self, mean: float) -> float:
         return math.log(mean)

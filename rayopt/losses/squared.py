@@ -15,6 +15,7 @@ class Squared(Loss):
     kind = "lstsq"
     title = "Least squares"
     likelihood = True
+    held_out_measure = "mean squared error"
 
     def value(self, scores: Array, y: Array) -> Array:
         return (scores - y) ** 2 / 2
@@ -24,3 +25,6 @@ class Squared(Loss):
 
     def second_derivative(self, scores: Array, y: Array) -> Array:
         return 0 * y + 1.0
+
+    def held_out(self, scores: Array, y: Array) -> Array:
+        return (scores - y) ** 2

@@ -28,6 +28,7 @@ class LocalProblem:
     from_gram: bool = False  # whether rows here were folded by way of a Gram matrix
     # An SVM's costs, where the block poses it in another form. Their duality gap is the verdict.
     svm: list[SoftMargin] | None = None
+    lasso: bool = False  # whether some agent has an L1 term, and none another kink or a constraint
 
 
 @dataclass(frozen=True)
@@ -66,11 +67,18 @@ class Method(ABC):
 
     name: str
     shares: str  # what leaves an agent, in words
+    merges = False  # whether agents may share d×d factors and Hessians
     goal: Goal
 
     def with_tol(self, tol: float) -> Self:
         new = copy(self)
         new.goal = replace(self.goal, tol=tol)
+        return new
+
+    def roughly(self, tol: float) -> Self:
+        """For the fits of a cross-validation."""
+        new = copy(self)
+        new.goal = Goal(tol, None, checked=False)
         return new
 
     @abstractmethod

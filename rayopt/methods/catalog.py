@@ -24,6 +24,7 @@ from rayopt.methods.consensus.triggered import TriggeredConsensus
 from rayopt.methods.iteration import Iteration
 from rayopt.methods.newton.general import NewtonSolver
 from rayopt.methods.newton.least_squares import ExactLeastSquares, by_factors
+from rayopt.methods.newton.proximal import ProximalNewton
 from rayopt.methods.newton.refinement import Setting
 from rayopt.penalty import Penalty
 from rayopt.rounds import Team
@@ -38,9 +39,12 @@ class Newton(Method):
     factors: bool = False  # whether every cost is a narrow least-squares one, free of constraints
 
     name = "newton"
+    merges = True
     shares = "sums over each agent's rows, up to a d×d factor, with the driver"
 
     def solver(self, team: Team, problem: LocalProblem) -> Solver[Any]:
+        if problem.lasso:
+            return ProximalNewton(team, problem, self.goal)
         if not self.factors:
             return NewtonSolver(team, problem, self.goal)
         rows = [Rows(c.A, c.b) for c in problem.block.costs if isinstance(c, LeastSquares)]

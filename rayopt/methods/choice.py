@@ -43,6 +43,7 @@ class Traits:
     smooth: bool = True
     constrained: bool = False
     factors: bool = False
+    lasso: bool = False  # whether there are kinks, and L1 terms have them all
 
 
 @dataclass(frozen=True)

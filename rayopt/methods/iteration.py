@@ -18,6 +18,7 @@ from rayopt.methods.monitors.base import Monitor, Reading
 from rayopt.methods.monitors.distance import DistanceMonitor
 from rayopt.methods.monitors.duality import DualityMonitor
 from rayopt.methods.monitors.kinks import KinkMonitor
+from rayopt.methods.monitors.lasso import LassoMonitor
 from rayopt.methods.monitors.trend import Trend
 from rayopt.methods.prepare import Start, prepare, report_multipliers, unstarted
 from rayopt.methods.smoothing import Smoothing, SmoothingState
@@ -105,6 +106,8 @@ class Iteration(Solver[IterationState]):
         if svm:
             self._smoothing = Smoothing(svm, self.goal.tol)
             return DualityMonitor(self.team, svm, self.goal.tol)
+        if start.lasso is not None:
+            return LassoMonitor(self.team, start, self.goal.tol)
         kind = DistanceMonitor if start.smooth else KinkMonitor
         return kind(self.team, start, self.goal.tol)
 
@@ -220,7 +223,9 @@ class Iteration(Solver[IterationState]):
             self.status = suspicion
             return
         self.state.look.mean = None
-        if suspicion != "converged":
+        if not self.goal.checked and not self._smoothing:
+            self.status = suspicion
+        elif suspicion != "converged":
             self.status = suspicion
             with suppress(OutOfRounds):  # the closing rounds then give what bound they can
                 self._final = yield from self._bound(at_once=False)
@@ -260,9 +265,8 @@ class Iteration(Solver[IterationState]):
             now = history_row(self.team, row.time)
             row = replace(row, round=now.round, seconds=now.seconds)
         error = self._record(row, reading)
-        return _Bounded(
-            look.mean, replace(reading, hopeless=reading.hopeless and not measured), error
-        )
+        answer = look.mean if reading.answer is None else reading.answer
+        return _Bounded(answer, replace(reading, hopeless=reading.hopeless and not measured), error)
 
     def finish(self, status: Status) -> Rounds[Outcome]:
         if not hasattr(self, "state"):

@@ -31,9 +31,14 @@ class Start:
     x: Array
     standardised: bool
     smooth: bool
-    quadratic: bool
+    quadratic: bool  # but for any lasso
     resolution: float
     from_gram: bool
+    lasso: Array | None = None  # the sum of the agents' L1 weights, if those are the only kinks
+
+    def without_lasso(self) -> "Start":
+        block, _ = self.block.without_l1()
+        return replace(self, block=block, smooth=True, lasso=None)
 
 
 def _first_estimates(team: Team, problem: LocalProblem) -> Array:
@@ -70,12 +75,17 @@ def prepare(team: Team, problem: LocalProblem, standardise: bool) -> Rounds[Star
                 )
     own = [
         [not cost.smooth, not cost.quadratic, cost.resolution, problem.from_gram]
-        for cost in block.costs
+        for cost in (block.without_l1()[0] if problem.lasso else block).costs
     ]
+    weights = team.later_sum(block.without_l1()[1]) if problem.lasso else None
     traits = team.later_max(np.array(own))
     coordinates = Coordinates.identity(block.size)
     if standardise:
         coordinates = problem.coordinates or (yield from _standardising(team, problem))
+        if weights is not None:
+            diagonal = yield from team.sum(block.hessian_diagonal(np.zeros(block.size)))
+            if not coordinates.keeps_zeros(weights.value > 0):
+                coordinates = Coordinates.scaling(diagonal)
         block = block.substituted(coordinates)
         # Zero in these coordinates predicts the target's mean, and is the better start.
         x = x if problem.x0 is None else coordinates.locate(x)
@@ -86,10 +96,11 @@ def prepare(team: Team, problem: LocalProblem, standardise: bool) -> Rounds[Star
         block,
         x,
         standardise,
-        not kinked,
+        not (kinked or weights),
         not curved,
         float(resolution),
         bool(from_gram),
+        None if weights is None else weights.value * coordinates.scale,
     )
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:  # a worker that is given its costs never loads pyarrow
 class Fitted(Event):
     model: "StoredModel"
     summary: dict[str, Any]  # the fit's part of what --json prints
+    units: Array | None = None  # by which the solver's unknowns are the model's multiplied
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Loaded:
     solvers: Sequence[Callable[[], Solver[Any]]]  # run in turn: one, or one for each class
     digests: Sequence[str]  # of each agent's data, to notice a change before a run is resumed
     conclude: Callable[[list[Outcome]], Rounds[None]] | None = None  # it may use a few rounds
+    spent: int = 0  # rounds that went into choosing the problem, which max_rounds does not count
 
 
 class Problem(ABC):

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,19 +10,20 @@ from typing import Any
 import numpy as np
 
 from rayopt.arrays import Array
-from rayopt.costs.multinomial import Multinomial
+from rayopt.linalg.design import Rows
+from rayopt.linalg.moments import Moments
 from rayopt.losses.hinge import MarginLoss
 from rayopt.losses.squared import Squared
 from rayopt.methods.base import Outcome
 from rayopt.models import inference, metrics
 from rayopt.models.base import Binned, Fitted, NoOptimum
 from rayopt.models.diagnostics import column_warnings
-from rayopt.models.inference import Inference
+from rayopt.models.inference import Inference, Question
 from rayopt.models.labels import labels_of
 from rayopt.models.options import ErrorKind
 from rayopt.models.separation import separated
 from rayopt.models.solvers import Ready
-from rayopt.models.stored import INTERCEPT, StoredModel, chosen_classes
+from rayopt.models.stored import StoredModel, chosen_classes
 from rayopt.models.training import ColumnFacts, Training
 from rayopt.rounds import Rounds
 from rayopt.rounds.events import Warned
@@ -32,30 +34,39 @@ _PERFECT_FIT = 1e-20  # of a constant target's squares: a residual that is only 
 
 
 def stored_model(training: Training, outcomes: list[Outcome]) -> StoredModel:
+    """In the units of the rows as they are held."""
     contents = training.contents
-    x = np.array([outcome.x for outcome in outcomes])
-    if training.joint_classes:
-        x = Multinomial.by_class(x[0], training.joint_classes, training.penalty.ridge)
     return StoredModel(
         training.loss,
         contents.target,
         contents.columns,
-        None,
-        np.array([training.penalty.project(row[: training.width]) for row in x]),
-        x[:, -1] if training.intercept else np.zeros(len(x)),
+        labels_of(list(training.classes)) if training.classes else None,
+        *training.coefficients(outcomes),
         contents.encoding,
         contents.libsvm_base,
     )
+
+
+def _as_given(training: Training, model: StoredModel) -> StoredModel:
+    """The model of the user's own rows."""
+    moments, units = training.contents.moments, 1.0 if training.units is None else training.units
+    deviations = None if moments is None else np.sqrt(moments.squares / moments.weight) * units
+    model = replace(model, weights=model.weights / units, deviations=deviations)
+    if training.absorbed is None:
+        return model
+    intercept, effects = training.absorbed.fitted(model.weights[0])
+    return replace(model, intercepts=np.array([intercept]), effects=effects)
 
 
 def _classification_figures(
     training: Training, model: StoredModel, outcomes: list[Outcome]
 ) -> Rounds[dict[str, Any]]:
     classes = model.classes or []
-    own = [
-        metrics.ClassCounts.of(rows.y, *chosen_classes(model.scores(rows.X)), len(classes))
-        for rows in training.rows
-    ]
+
+    def counts(rows: Rows) -> metrics.ClassCounts:
+        return metrics.ClassCounts.of(rows.y, *chosen_classes(model.scores(rows.X)), len(classes))
+
+    own = in_threads(counts, training.rows)
     found = yield from training.team.merge(
         own, operator.add, partial(metrics.ClassCounts.figures, classes=classes)
     )
@@ -83,15 +94,23 @@ def regression_figures(
             errors = training.loss.inverse_link(model.scores(X)[:, 0]) - y
             own.append(errors @ (errors if weights is None else weights * errors))
         squares = float((yield from team.sum(np.array(own))))
-    rows, ridge = training.contents.rows, training.penalty.ridge or bool(training.tuning)
+    rows, shrunk = training.contents.rows, training.penalty.shrinks or bool(training.tuning)
+    absorbed = training.absorbed
+    if absorbed:  # what its effects explain has had a warning of its own
+        moments = replace(moments, squares=moments.squares + (moments.squares == 0))
     for text in column_warnings(
-        model.columns, moments, facts.dependent, rows, training.intercept, ridge
+        model.columns, moments, facts.dependent, rows, training.intercept, shrunk
     ):
         team.announce(Warned(text))
+    r2 = _r2(squares, absorbed.target if absorbed else moments)
+    own_figures = {"within_r2": _r2(squares, facts.moments)} if absorbed else {}
+    return {"r2": r2, "rmse": math.sqrt(squares / moments.weight), "metrics": own_figures}
+
+
+def _r2(squares: float, moments: Moments) -> float:
     total = moments.squares[-1]
     perfect = squares <= _PERFECT_FIT * moments.weight * moments.mean[-1] ** 2
-    r2 = 1 - squares / total if total else perfect
-    return {"r2": float(r2), "rmse": math.sqrt(squares / moments.weight)}
+    return float(1 - squares / total if total else perfect)
 
 
 def _classical(training: Training, facts: ColumnFacts) -> Inference | str:
@@ -99,6 +118,7 @@ def _classical(training: Training, facts: ColumnFacts) -> Inference | str:
     fit = facts.exact
     assert fit is not None
     freedom, slopes = fit.rows - fit.rank, fit.rank - training.intercept
+    freedom -= training.absorbed.parameters() if training.absorbed else 0
     if freedom <= 0:
         return "no degree of freedom is left"
     errors = np.where(fit.unit_errors > 0, fit.unit_errors, np.nan)
@@ -113,20 +133,18 @@ def _classical(training: Training, facts: ColumnFacts) -> Inference | str:
         if slopes and variance
         else None
     )
-    return Inference(errors * np.sqrt(variance), fit.rows, freedom, freedom, (), wald)
+    return Inference(errors[None] * np.sqrt(variance), fit.rows, freedom, freedom, (), wald)
 
 
 def _obstacle(training: Training, model: StoredModel, outcome: Outcome) -> str | None:
     lower, upper = training.penalty.limits(training.width)
-    if training.penalty.ridge or training.tuning:
+    if training.penalty.shrinks or training.tuning:
         return "a penalty biases the coefficients"
     if ((model.weights <= lower) | (model.weights >= upper)).any():
         return "a bound is active"
-    if training.method.name != "newton":
+    if not training.method.merges:
         return f"they need a d×d matrix, which {training.method.name} promises not to share"
-    if outcome.status != "converged":
-        return "the fit has not converged"
-    return "they are not computed past two classes" if len(model.weights) > 1 else None
+    return None if outcome.status == "converged" else "the fit has not converged"
 
 
 def _inference(
@@ -142,15 +160,24 @@ def _inference(
     exact = facts.exact if facts else None
     if facts and exact and kind.name == "classical":
         return _classical(training, facts)
-    if training.size > inference.MOST_COLUMNS or (isinstance(training.loss, Squared) and not exact):
+    if len(outcome.x) > inference.MOST_COLUMNS or (
+        isinstance(training.loss, Squared) and not exact
+    ):
         return "there are too many columns for their matrix"
     moments = training.contents.moments
     assert moments is not None
     T = training.coordinates(moments, 0.0, scaled=True)
-    rank = exact.rank if exact else None
-    return (
-        yield from inference.by_a_pass(training, outcome.x, T, kind.name, len(kind.columns), rank)
+    absorbed = training.absorbed
+    question = Question(
+        outcome.x,
+        T,
+        training.contrasts,
+        training.intercept,
+        kind,
+        exact.rank if exact else None,
+        (absorbed.parameters(), absorbed.parameters(clustered=True)) if absorbed else None,
     )
+    return (yield from inference.by_a_pass(training, question))
 
 
 def _report_bins(training: Training, model: StoredModel, facts: ColumnFacts, r2: float) -> None:
@@ -169,59 +196,60 @@ def _report_bins(training: Training, model: StoredModel, facts: ColumnFacts, r2:
     team.report(Binned(team.ids, in_threads(sums, range(len(team)))))
 
 
-def _with_errors(
-    summary: dict[str, Any], found: Inference, model: StoredModel, x: Array, intercept: bool
-) -> StoredModel:
-    summary |= inference.figures(found, [*model.columns, INTERCEPT], x)
+def _with_errors(summary: dict[str, Any], found: Inference, model: StoredModel) -> StoredModel:
+    summary |= inference.figures(found, model)
     own = summary["metrics"] | inference.overall_test(found)
     if isinstance(model.loss, Squared):
         own["adjusted_r2"] = 1 - (1 - summary["r2"]) * (found.rows - 1) / found.df_residual
     summary["metrics"] = own | ({"clusters": list(found.clusters)} if found.clusters else {})
-    return replace(
-        model, standard_errors=found.errors if intercept else np.append(found.errors, np.nan)
-    )
+    errors = np.full((len(model.weights), len(model.columns) + 1), np.nan)
+    errors[:, : found.errors.shape[1]] = found.errors
+    return replace(model, standard_errors=errors)
+
+
+def _coefficients(model: StoredModel, classes: Sequence[str]) -> dict[str, Any]:
+    coef = [dict(zip(model.columns, w, strict=True)) for w in model.weights.tolist()]
+    if len(coef) == 1:
+        return {"coef": coef[0], "intercept": float(model.intercepts[0])}
+    return {
+        "coef": dict(zip(classes, coef, strict=True)),
+        "intercept": dict(zip(classes, model.intercepts.tolist(), strict=True)),
+    }
 
 
 def conclude(
-    training: Training, prepared: Ready, names: list[str], kind: ErrorKind, outcomes: list[Outcome]
+    training: Training, prepared: Ready, kind: ErrorKind, outcomes: list[Outcome]
 ) -> Rounds[None]:
     team, contents, outcome = training.team, training.contents, outcomes[0]
     facts = prepared.facts() if prepared.facts else None
-    model = replace(stored_model(training, outcomes), classes=labels_of(names) if names else None)
+    held = stored_model(training, outcomes)
     if facts is not None:
         contents.moments = facts.of_columns
-    explanation = yield from separated(training, model, outcome)
+    explanation = yield from separated(training, held, outcome)
     if explanation:
         outcome = replace(outcome, status="diverged", message=explanation, accuracy=UNKNOWN)
         team.announce(NoOptimum(explanation))
+    model = _as_given(training, held)
     summary: dict[str, Any] = {"target": contents.target, "rows": contents.rows}
-    coef: list[Any] = [dict(zip(model.columns, w, strict=True)) for w in model.weights.tolist()]
-    summary |= {"coef": coef[0], "intercept": float(model.intercepts[0])}
-    if len(names) > 2:
-        summary["coef"] = dict(zip(names, coef, strict=True))
-        summary["intercept"] = dict(zip(names, model.intercepts.tolist(), strict=True))
+    summary |= _coefficients(model, training.classes)
     if facts is None:
-        summary |= yield from _classification_figures(training, model, [outcome, *outcomes[1:]])
+        summary |= yield from _classification_figures(training, held, [outcome, *outcomes[1:]])
     else:
-        summary |= (yield from regression_figures(training, model, outcome, facts)) | {
-            "metrics": {}
-        }
-        if team.durable and training.method.name == "newton" and outcome.status == "converged":
-            _report_bins(training, model, facts, summary["r2"])
+        summary |= yield from regression_figures(training, held, outcome, facts)
+        if team.durable and training.method.merges and outcome.status == "converged":
+            _report_bins(training, held, facts, summary["metrics"].get("within_r2", summary["r2"]))
     summary |= {"errors": "none", "standard_errors": None, "p_values": None, "df_residual": None}
-    summary["cv"] = facts.exact.cv if facts and facts.exact else None
+    summary["cv"] = facts.exact.cv if facts and facts.exact else training.cv
     if training.loss.likelihood and kind.name != "none":
-        found = yield from _inference(training, model, outcome, facts, kind)
+        found = yield from _inference(training, held, outcome, facts, kind)
         if isinstance(found, Inference):
             summary["errors"] = str(kind)
-            model = _with_errors(summary, found, model, outcome.x, training.intercept)
+            model = _with_errors(summary, found, model)
         else:
             summary["no_errors"] = found
             if kind.asked:
                 team.announce(Warned(f"There are no standard errors: {found}."))
-    if contents.moments is not None:
-        model = replace(
-            model, deviations=np.sqrt(contents.moments.squares / contents.moments.weight)
-        )
     if team.leads:
-        team.report(Fitted(model, summary | contents.facts))
+        units = training.units
+        units = None if units is None else np.append(units, np.ones(int(training.intercept)))
+        team.report(Fitted(model, summary | contents.facts, units))

@@ -33,7 +33,7 @@ def column_warnings(
     dependent: Array,
     rows: int,
     intercept: bool,
-    ridge: float,
+    penalised: bool,
 ) -> list[str]:
     def quoted(columns: Array) -> str:
         return listing(f'"{names[k]}"' for k in columns)
@@ -44,7 +44,7 @@ def column_warnings(
         constant = quoted(np.flatnonzero(flat))
         warnings.append(f"A constant column explains nothing, and gets no weight: {constant}.")
     if rows < len(names) - flat.sum() + intercept:
-        if not ridge:
+        if not penalised:
             warnings.append(
                 f"With {rows:,} rows for {len(names):,} columns, many coefficients fit equally "
                 "well. A ridge makes the choice among them a stable one."

@@ -22,12 +22,15 @@ class AgentCost:
     x0: Array | None
 
 
+@dataclass(frozen=True)
 class GivenCosts(Problem):
+    lasso: bool = False
+
     def load(self, team: Team, sources: Sequence[AgentCost], method: Method) -> Rounds[Loaded]:
         regions = [source.region for source in sources if source.region is not None]
         block = CostBlock([source.cost for source in sources], team.names, regions or None)
         x0 = None if sources[0].x0 is None else np.array([source.x0 for source in sources])
-        problem = LocalProblem(block, x0)
+        problem = LocalProblem(block, x0, lasso=self.lasso)
         if regions:
             yield from require_feasible(team, problem)
         return Loaded(

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 from rayopt.arrays import DENSE_LIMIT
 from rayopt.data.rows import KeptRows, Layout
-from rayopt.errors import InputError
 from rayopt.linalg.factor import SPARSE_LIMIT, StreamingQR
 from rayopt.linalg.folds import FoldedQR
 from rayopt.linalg.gram import GramSums
@@ -22,7 +21,7 @@ Holder: TypeAlias = KeptRows | StreamingQR | FoldedQR | GramSums | LevelSums
 _GRAM_FROM = 256
 # A direct solve holds about this many d×d matrices at once: the sums, a merge's, and the factor.
 _MATRICES = 6
-_MOST_TUNED = 3000  # columns; the lasso's path takes a factorisation for each that enters
+_MOST_TUNED = 2000  # columns; past this, a factor for each fold costs more than passes over rows
 _ALWAYS_DIRECT = 10_000  # columns; 5 GB
 
 
@@ -45,13 +44,10 @@ def holder(loss: Loss, direct: int, layout: Layout) -> Holder:
     return StreamingQR(layout.width) if narrow else KeptRows(layout)
 
 
-def folded(tuning: Tuning, layout: Layout) -> Holder:
-    if layout.width > _MOST_TUNED:
-        raise InputError(
-            f"A lasso or auto takes at most {_MOST_TUNED:,} columns, and there are "
-            f"{layout.width:,}. Drop some, or give the ridge as a number."
-        )
-    return FoldedQR(layout.width, tuning.folds)
+def tuned_holder(loss: Loss, merges: bool, tuning: Tuning, layout: Layout) -> Holder:
+    if merges and isinstance(loss, Squared) and layout.width <= _MOST_TUNED:
+        return FoldedQR(layout.width, tuning.folds)
+    return KeptRows(layout) if tuning.folds > 1 or merges else holder(loss, 0, layout)
 
 
 def holding(training: Training, holders: list[Holder]) -> Training:

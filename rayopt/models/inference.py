@@ -16,10 +16,13 @@ import scipy
 from scipy import sparse
 
 from rayopt.arrays import FLAT, Array, dense
+from rayopt.costs.linear import LinearCost
 from rayopt.data.columns.values import hashes
 from rayopt.linalg.coded import Coded
-from rayopt.linalg.design import Design, Rows
+from rayopt.linalg.design import Design
 from rayopt.linalg.scaling import Coordinates
+from rayopt.models.options import ErrorKind
+from rayopt.models.stored import INTERCEPT, StoredModel
 from rayopt.models.training import Training
 from rayopt.rounds import Rounds
 from rayopt.threads import in_threads
@@ -32,7 +35,7 @@ _PIECES = 16  # blocks' sums by cluster that are kept apart before they are adde
 
 @dataclass(frozen=True)
 class Inference:
-    errors: Array  # of (w, b); NaN where a coefficient is not estimable
+    errors: Array  # a row of (w, b) for each model; NaN where a coefficient is not estimable
     rows: int  # that have any weight
     df_residual: int
     df: float  # of the t distribution; infinite for the normal one
@@ -77,58 +80,87 @@ class _Sums:
         return _Sums(hessian, self.outer + other.outer, clusters, self.rows + other.rows)
 
 
-def _blocks(training: Training, ways: int, agent: int) -> Iterator[tuple[Rows, Array | None]]:
+@dataclass(frozen=True)
+class Question:
+    """Which covariance is wanted, and of what."""
+
+    x: Array  # one set of (w, b); for a multinomial, several
+    T: Coordinates
+    contrasts: Array  # from those sets to the model's
+    intercept: bool
+    kind: ErrorKind
+    rank: int | None  # known from an exact least-squares solve
+    # The parameters that absorbed effects count for: in all, and in the clusters' factor.
+    absorbed: tuple[int, int] | None = None
+
+
+def _costs(training: Training, clustered: bool, agent: int) -> Iterator[tuple[Any, Array | None]]:
+    """An agent's rows as costs, a block at a time, with the keys of their clusters."""
     contents = training.contents
-    if not training.loss.classifies:
-        if ways:
-            yield from contents.clustered[agent]()
-        else:
-            yield from ((rows, None) for rows in contents.again[agent]())
+    if training.loss.classifies:
+        keys = [own for _, own in contents.clustered[agent]()] if clustered else []
+        if len(training.rows[agent].y):
+            alone = replace(training, rows=[training.rows[agent]])
+            yield alone.costs(training.positives[0])[0], np.vstack(keys) if keys else None
         return
-    rows = training.rows[agent]
-    keys = [own for _, own in contents.clustered[agent]()] if ways else []
-    if len(rows.y):
-        yield rows._replace(y=training.target(rows, 1)), np.vstack(keys) if keys else None
+    plain = ((rows, None) for rows in contents.again[agent]())
+    for (X, y, weights), own in contents.clustered[agent]() if clustered else plain:
+        yield LinearCost(Design(X, training.intercept), y, training.loss, weights), own
 
 
-def _agent_sums(
-    training: Training, x: Array, T: Coordinates, kind: str, ways: int, agent: int
-) -> _Sums:
-    loss, zeros = training.loss, np.zeros((len(x), len(x)))
+def _by_cluster(cost: Any, slopes: Array, T: Coordinates, keys: Array) -> _ByCluster:
+    design, sums = cost.design, []
+    X = design.X.tocsr() if isinstance(design.X, Coded) else design.X
+    for column in slopes.T:
+        distinct, members = _members(keys, column)
+        own = dense(members @ X)
+        sums.append(
+            T.adjoint(np.column_stack([own, members.sum(axis=1)]) if design.intercept else own)
+        )
+    weighed = slice(None) if cost.weights.all() else np.isin(distinct, keys[cost.weights > 0])
+    return _ByCluster(((distinct[weighed], np.hstack(sums)[weighed]),))
+
+
+def _block_sums(question: Question, cost: Any, keys: Array | None) -> _Sums:
+    x, T, kind = question.x, question.T, question.kind.name
+    outer, clusters = np.zeros(()), []
+    slopes: Array = np.zeros((0, 0)) if kind == "classical" else cost.row_slopes(x)
+    if kind == "robust":
+        outer = cost.design.block_gram(lambda a, b: slopes[:, a] * slopes[:, b], slopes.shape[1], T)
+    if keys is not None:
+        own = list(keys.T)
+        own += [hashes(own[0]).view(np.int64) + own[1]] if len(own) == 2 else []
+        clusters = [_by_cluster(cost, slopes, T, each) for each in own]
+    rows = int(np.count_nonzero(cost.weights))
+    return _Sums(cost.standardised_hessian(x, T), outer, tuple(clusters), rows)
+
+
+def _agent_sums(training: Training, question: Question, agent: int) -> _Sums:
+    ways, size = len(question.kind.columns), len(question.x)
     groupings = 2 * ways - 1 if ways else 0
-    total = _Sums(zeros, np.zeros(()), (_ByCluster(),) * groupings, 0)
-    for (X, y, given), keys in _blocks(training, ways, agent):
-        weights = np.ones(len(y)) if given is None else given
-        design = Design(X, training.intercept)
-        fitted = design.scores(x)
-        slopes = weights * loss.derivative(fitted, y)
-        hessian = design.gram(weights * loss.second_derivative(fitted, y), T)
-        outer = design.gram(slopes**2, T) if kind == "robust" else np.zeros(())
-        clusters = []
-        if keys is not None:
-            own = list(keys.T)
-            own += [hashes(own[0]).view(np.int64) + own[1]] if ways == 2 else []
-            plain = X.tocsr() if isinstance(X, Coded) else X
-            for each in own:
-                distinct, members = _members(each, slopes)
-                sums = dense(members @ plain)
-                sums = np.column_stack([sums, members.sum(axis=1)]) if design.intercept else sums
-                weighed = np.isin(distinct, each[weights > 0]) if given is not None else slice(None)
-                clusters.append(_ByCluster(((distinct[weighed], T.adjoint(sums[weighed])),)))
-        total += _Sums(hessian, outer, tuple(clusters), int(np.count_nonzero(weights)))
+    total = _Sums(np.zeros((size, size)), np.zeros(()), (_ByCluster(),) * groupings, 0)
+    for cost, keys in _costs(training, bool(ways), agent):
+        total += _block_sums(question, cost, keys)
     return replace(total, clusters=tuple(own.compact() for own in total.clusters))
 
 
-def _middle(sums: _Sums, kind: str, freedom: int) -> tuple[Array, tuple[int, ...]]:
-    """M with statsmodels' small-sample factors, and the number of clusters in each grouping."""
-    if kind != "cluster":
-        return (sums.hessian if kind == "classical" else sums.outer * sums.rows / freedom), ()
-    total, counts = np.zeros(sums.hessian.shape), []
-    for sign, own in zip((1, 1, -1), sums.clusters, strict=False):
-        ((_, scores),) = own.compact().pieces
-        counts.append(len(scores))
-        total += sign * len(scores) / max(len(scores) - 1, 1) * scores.T @ scores
-    return total * (sums.rows - 1) / freedom, tuple(counts[:2])
+def _middle(question: Question, sums: _Sums, rank: int) -> tuple[Array, tuple[int, ...]]:
+    """M with its small-sample factors, and the number of clusters in each grouping.
+
+    The factors are statsmodels', and with absorbed effects fixest's.
+    """
+    absorbed, beside_clusters = question.absorbed or (0, 0)
+    if question.kind.name == "classical":
+        return sums.hessian, ()
+    if question.kind.name == "robust":
+        return sums.outer * sums.rows / (sums.rows - rank - absorbed), ()
+    scores = [rows for own in sums.clusters for _, rows in own.compact().pieces]
+    counts = [len(own) for own in scores]
+    total = np.zeros(sums.hessian.shape)
+    for sign, own, count in zip((1, 1, -1), scores, counts, strict=False):
+        count = min(counts) if question.absorbed else count
+        total += sign * count / max(count - 1, 1) * own.T @ own
+    return total * (sums.rows - 1) / (sums.rows - rank - beside_clusters), tuple(counts[:2])
 
 
 def _wald(z: Array, covariance: Array, rank: int) -> tuple[float, int] | None:
@@ -139,65 +171,75 @@ def _wald(z: Array, covariance: Array, rank: int) -> tuple[float, int] | None:
     return float(np.sum((z @ vectors[:, -rank:]) ** 2 / values[-rank:])) / rank, rank
 
 
-def _inference(
-    x: Array, T: Coordinates, intercept: bool, kind: str, rank: int | None, sums: _Sums
-) -> Inference | str:
-    """Or why there is none. `rank` is known from an exact least-squares solve."""
+def _inference(question: Question, sums: _Sums) -> Inference | str:
+    """Or why there is none."""
+    x, T, intercept, rank = question.x, question.T, question.intercept, question.rank
     values, vectors = np.linalg.eigh(sums.hessian)
     seen = int(np.count_nonzero(values > FLAT * values[-1]))
     least_squares = rank is not None
     rank = seen if rank is None else rank
-    freedom = sums.rows - rank
+    freedom = sums.rows - rank - (question.absorbed or (0, 0))[0]
     if freedom <= 0:
         return "no degree of freedom is left"
     if rank > seen:
         return "the columns are too nearly dependent for them"
-    middle, clusters = _middle(sums, kind, freedom)
+    middle, clusters = _middle(question, sums, rank)
     if min(clusters, default=2) < 2:
         return "there is only one cluster"
     null, kept = np.hsplit(vectors, [len(values) - rank])
     inverse = kept / values[len(values) - rank :] @ kept.T
     covariance = inverse @ middle @ inverse
-    variances = T.forward(T.forward(covariance).T).diagonal()
+
+    def forward(z: Array) -> Array:
+        """Each row of displacements, as the model's coefficients."""
+        sets = T.forward(z.reshape(len(z), question.contrasts.shape[1], len(T.scale)))
+        return (question.contrasts @ sets).reshape(len(z), -1 if len(z) else len(rows_of_T))
+
     # A coefficient is estimable if its own row of T has no part in the null space.
-    rows_of_T = np.square(T.forward(np.eye(len(x)))).sum(axis=0)
-    moved = np.square(T.forward(null.T)).sum(axis=0)
+    rows_of_T = np.square(forward(np.eye(len(x)))).sum(axis=0)
+    variances = forward(forward(covariance).T).diagonal()
+    moved = np.square(forward(null.T)).sum(axis=0)
     estimable = (moved < _INVOLVED * rows_of_T) & (variances > 0)
-    errors = np.sqrt(np.where(estimable, variances, np.nan))
-    slopes = slice(len(x) - intercept)
-    wald = _wald(T.locate(x + T.shift)[slopes], covariance[slopes, slopes], rank - intercept)
+    errors = np.sqrt(np.where(estimable, variances, np.nan)).reshape(len(question.contrasts), -1)
+    slopes, wald = slice(len(x) - intercept), None
+    if least_squares:
+        wald = _wald(T.locate(x + T.shift)[slopes], covariance[slopes, slopes], rank - intercept)
     df = min(clusters) - 1 if clusters else freedom
     return Inference(errors, sums.rows, freedom, df if least_squares else math.inf, clusters, wald)
 
 
-def by_a_pass(
-    training: Training, x: Array, T: Coordinates, kind: str, ways: int, rank: int | None
-) -> Rounds[Inference | str]:
+def by_a_pass(training: Training, question: Question) -> Rounds[Inference | str]:
     team = training.team
-    sums = in_threads(partial(_agent_sums, training, x, T, kind, ways), range(len(team)))
+    sums = in_threads(partial(_agent_sums, training, question), range(len(team)))
     size = sum(
         (own.hessian.nbytes + own.outer.nbytes) // 2
         + sum(rows.nbytes for each in own.clusters for _, rows in each.pieces)
         for own in sums
     )
-    conclude = partial(_inference, x, T, training.intercept, kind, rank)
+    conclude = partial(_inference, question)
     return (yield from team.merge(sums, operator.add, conclude, size))
 
 
-def figures(found: Inference, names: list[str], x: Array) -> dict[str, Any]:
-    """The summary's part. `names` has "(intercept)" last, whether or not x has one."""
+def figures(found: Inference, model: StoredModel) -> dict[str, Any]:
+    """The summary's part, keyed as its `coef` is. A multinomial's first class has none."""
     special = scipy.special
+    x = np.column_stack([model.weights, model.intercepts])[:, : found.errors.shape[1]]
     with np.errstate(all="ignore"):
         t = np.abs(x / found.errors)
     if found.df < math.inf:
         p, reach = 2 * special.stdtr(found.df, -t), special.stdtrit(found.df, (1 + LEVEL) / 2)
     else:
         p, reach = 2 * special.ndtr(-t), special.ndtri((1 + LEVEL) / 2)
-    intervals = np.column_stack([x - reach * found.errors, x + reach * found.errors])
+    intervals = np.stack([x - reach * found.errors, x + reach * found.errors], axis=-1)
+
+    def keyed(rows: Array) -> dict[str, Any]:
+        own = [dict(zip([*model.columns, INTERCEPT], row, strict=False)) for row in rows.tolist()]
+        return own[0] if len(own) == 1 else dict(zip(model.labels[1:], own[1:], strict=True))
+
     return {
-        "standard_errors": dict(zip(names, found.errors.tolist(), strict=False)),
-        "p_values": dict(zip(names, p.tolist(), strict=False)),
-        "confidence_intervals": dict(zip(names, intervals.tolist(), strict=False)),
+        "standard_errors": keyed(found.errors),
+        "p_values": keyed(p),
+        "confidence_intervals": keyed(intervals),
         "df_residual": found.df_residual,
     }
 

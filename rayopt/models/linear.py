@@ -15,13 +15,16 @@ from rayopt.linalg.design import Rows
 from rayopt.losses.hinge import MarginLoss
 from rayopt.methods.base import Method
 from rayopt.methods.newton.penalised import Tuning
+from rayopt.models.absorbing import absorb
 from rayopt.models.base import Loaded, Problem
 from rayopt.models.conclusion import conclude
-from rayopt.models.holding import folded, holder, holding
+from rayopt.models.groups import GroupSums
+from rayopt.models.holding import holder, holding, tuned_holder
 from rayopt.models.labels import class_names, class_totals, class_weights, pooled
 from rayopt.models.options import ErrorKind, ModelOptions
 from rayopt.models.solvers import ready
 from rayopt.models.training import Training
+from rayopt.models.validation import settled
 from rayopt.penalty import Penalty
 from rayopt.rounds import Rounds, Team
 
@@ -44,7 +47,8 @@ def tuning_of(options: ModelOptions) -> Tuning | None:
         return None
     units = options.penalty_units or ("standard" if options.automatic else "data")
     folds = (options.folds or _FOLDS) if options.automatic else 1
-    return Tuning(options.ridge or 0.0, options.lasso or 0.0, units == "standard", folds)
+    ridge, lasso = options.ridge or 0.0, options.lasso or 0.0
+    return Tuning(ridge, lasso, units == "standard", folds, options.C or 1.0)
 
 
 @dataclass(frozen=True)
@@ -71,36 +75,43 @@ class LinearProblem(Problem):
 
     def _direct(self, method: Method) -> int:
         """Bounds need a factor."""
-        return self.direct if method.name == "newton" and self.options.bounds is None else 0
+        return self.direct if method.merges and self.options.bounds is None else 0
 
     def load(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Loaded]:
-        tuning = tuning_of(self.options)
-        make = partial(holder, self.options.loss_function, self._direct(method))
-        make = partial(folded, tuning) if tuning else make
-        contents = yield from self.reader.read(team, sources, make)
-        training = holding(self._training(team, method, contents), contents.sinks)
-        contents.sinks = []
+        training = yield from self._read(team, sources, method)
         training.penalty.limits(training.width)  # refuses bounds of another number
         if self.default_tol and isinstance(training.loss, MarginLoss):
-            exact = method.name == "newton" and training.size <= DENSE_LIMIT
+            exact = method.merges and training.size <= DENSE_LIMIT
             training = replace(training, method=method.with_tol(EXACT_GAP if exact else LOOSE_GAP))
-        names: list[str] = []
-        positives: Sequence[int | None] = [None]
         if training.loss.classifies:
-            training, names = yield from self._with_classes(training)
-            positives = [1] if len(names) == 2 else range(len(names))
-            if len(names) > 2 and training.loss.joint:
-                if self.options.bounds is not None:
-                    raise InputError("Bounds do not apply past two classes. Use a ridge.")
-                training, positives = replace(training, joint_classes=len(names)), [None]
-        errors = ErrorKind.of(self.options.errors)
+            training = yield from self._with_classes(training)
+        if training.joint_classes and self.options.bounds is not None:
+            raise InputError("Bounds do not apply past two classes. Use a ridge.")
+        spent = 0
+        if training.tuning and not training.folds:
+            training = yield from settled(replace(training, tuning=None), training.tuning)
+            spent = team.traffic.rounds
         prepared = yield from ready(training)
-        solvers = [partial(prepared.solver, positive) for positive in positives]
-        return Loaded(
-            solvers, contents.digests, partial(conclude, training, prepared, names, errors)
-        )
+        solvers = [partial(prepared.solver, positive) for positive in training.positives]
+        concluding = partial(conclude, training, prepared, ErrorKind.of(self.options.errors))
+        return Loaded(solvers, training.contents.digests, concluding, spent)
 
-    def _with_classes(self, training: Training) -> Rounds[tuple[Training, list[str]]]:
+    def _read(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Training]:
+        loss, tuning = self.options.loss_function, tuning_of(self.options)
+        if self.options.absorbs:
+            by_level = yield from self.reader.read(team, sources, lambda own: GroupSums(own.width))
+            absorbed, folds = yield from absorb(team, by_level, tuning.folds if tuning else 1)
+            training = replace(self._training(team, method, by_level), absorbed=absorbed)
+            if tuning:
+                return replace(training, folds=folds)
+            return replace(training, factors=[own.factors[0] for own in folds])
+        make = partial(holder, loss, self._direct(method))
+        make = partial(tuned_holder, loss, method.merges, tuning) if tuning else make
+        contents = yield from self.reader.read(team, sources, make)
+        holders, contents.sinks = contents.sinks, []
+        return holding(self._training(team, method, contents), holders)
+
+    def _with_classes(self, training: Training) -> Rounds[Training]:
         """Agree on the classes. Each row then has its class's index, and its price as a weight."""
         own = [class_totals(rows.y, rows.weights) for rows in training.rows]
         totals = yield from training.team.merge(own, pooled, dict)
@@ -109,11 +120,11 @@ class LinearProblem(Problem):
         weights = class_weights(
             self.options.class_weight, names, np.array([totals[v] for v in values])
         )
-        prices = (self.options.C or 1.0) * weights
+        prices = weights * (1.0 if self.options.C in (None, "auto") else self.options.C)
         coded = []
         for X, y, row_weights in training.rows:
             codes = np.searchsorted(values, y).astype(np.int16)
             coded.append(
                 Rows(X, codes, prices[codes] * (1.0 if row_weights is None else row_weights))
             )
-        return replace(training, rows=coded), names
+        return replace(training, rows=coded, classes=names)

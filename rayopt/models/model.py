@@ -19,7 +19,7 @@ from rayopt.models.stored import INTERCEPT, StoredModel, chosen_classes, class_p
 from rayopt.options import by_name, filled
 from rayopt.result import Result
 from rayopt.storage.files import read_json, reading, require_type
-from rayopt.storage.folder import MODEL, RunFolder, load, require_run
+from rayopt.storage.folder import MODEL, RunFolder, load, read_effects, require_run
 from rayopt.summary import Summary
 
 if TYPE_CHECKING:
@@ -79,9 +79,12 @@ class Model:
         """Of the kind that `errors` asked for. NaN where none is valid; the summary says why."""
         errors = self.stored.standard_errors
         shape = len(self.stored.weights), len(self.stored.columns) + 1
-        return self._by_column(
-            np.full(shape, np.nan) if errors is None else errors[None], "std err"
-        )
+        return self._by_column(np.full(shape, np.nan) if errors is None else errors, "std err")
+
+    @property
+    def effects(self) -> "dict[str, pd.Series]":
+        """For each absorbed column, its effects by level. Their mean over the rows is zero."""
+        return {own.column: own.series() for own in self.stored.effects}
 
     def summary(self) -> Summary:
         """What the command prints. A notebook shows it as a table."""
@@ -91,6 +94,8 @@ class Model:
         model = self.stored
         options = reading_for(model, filled(ReadOptions, by_name([ReadOptions], keywords)))
         if sparse.issparse(data) or (isinstance(data, np.ndarray) and not data.dtype.names):
+            if model.effects:
+                raise InputError("A model with absorbed effects needs their columns: give a table.")
             X = as_matrix("data", data)
             if X.shape[1] != len(model.columns):
                 raise InputError(
@@ -137,7 +142,7 @@ class Model:
 
 def model_of(result: Result) -> Model:
     assert result.model is not None
-    return Model(StoredModel.from_dict(result.model), result.status, result)
+    return Model(StoredModel.from_dict(result.model, result.effects), result.status, result)
 
 
 def load_model(folder: str | os.PathLike[str]) -> Model:
@@ -148,6 +153,5 @@ def load_model(folder: str | os.PathLike[str]) -> Model:
     with reading(path):
         if content["encoding"] and "libsvm_base" not in content["encoding"]:
             require_type("encoding", content["encoding"], Encoding)
-        return Model(
-            StoredModel.from_dict(content), str(content.get("status")), path.absolute().parent
-        )
+        stored = StoredModel.from_dict(content, read_effects(path.parent, content))
+        return Model(stored, str(content.get("status")), path.absolute().parent)

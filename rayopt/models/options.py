@@ -58,11 +58,7 @@ def _penalty(text: str) -> float | str:
     try:
         return text if text == "auto" else float(text)
     except ValueError:
-        raise InputError(f'A ridge or a lasso is a number or auto, not "{text}".') from None
-
-
-def _is_squared(loss: Loss) -> bool:
-    return loss.kind == "lstsq"
+        raise InputError(f'A ridge, a lasso or C is a number or auto, not "{text}".') from None
 
 
 def _has_siblings(loss: Loss) -> bool:
@@ -77,7 +73,7 @@ class ModelOptions:
     kind: str = "lstsq"
     ridge: Any = option(
         None,
-        "Add ½·R·‖w‖² to the objective; for least squares, auto chooses R.",
+        "Add ½·R·‖w‖² to the objective; auto chooses R.",
         "R",
         parse=_penalty,
         toml=float | str | None,
@@ -89,16 +85,13 @@ class ModelOptions:
         "L",
         parse=_penalty,
         toml=float | str | None,
-        applies=_is_squared,
+        applies=lambda loss: not loss.priced,
     )
-    folds: int | None = option(
-        None, "How many folds auto cross-validates on (default: 5).", "K", applies=_is_squared
-    )
+    folds: int | None = option(None, "How many folds auto cross-validates on (default: 5).", "K")
     penalty_units: str | None = option(
         None,
         "Penalise w in the data's units (default), or standardised ones (default with auto).",
         "data|standard",
-        applies=_is_squared,
     )
     bounds: Any = option(
         None,
@@ -108,11 +101,13 @@ class ModelOptions:
         toml=list[Any] | None,
         applies=lambda loss: not loss.priced,
     )
-    C: float | None = option(
+    C: Any = option(
         None,
-        "The price of the loss (default: 1).",
+        "The price of the loss (default: 1); auto chooses it.",
         "C",
         flag="-C",
+        parse=_penalty,
+        toml=float | str | None,
         applies=lambda loss: loss.priced,
     )
     loss: str | None = option(
@@ -133,6 +128,7 @@ class ModelOptions:
         applies=lambda loss: loss.likelihood,
     )
     intercept: bool = option(True, "Fit no intercept.")
+    absorbs: bool = False  # whether the columns have absorbed effects, which hold the intercept
 
     def __post_init__(self) -> None:
         default = find_loss(self.kind)
@@ -142,7 +138,7 @@ class ModelOptions:
         find_loss(self.kind, self.loss)
         ErrorKind.of(self.errors)
         self._check_penalties()
-        if self.C is not None:
+        if self.C not in (None, "auto"):
             require_positive("C", self.C)
         pair = hasattr(self.bounds, "__len__") and len(self.bounds) == 2
         if self.bounds is not None and (isinstance(self.bounds, str) or not pair):
@@ -167,25 +163,24 @@ class ModelOptions:
         if self.folds is not None:
             require_count("folds", self.folds, 2)
             if not self.automatic or self.folds > _MOST_FOLDS:
-                raise InputError(f"folds, at most {_MOST_FOLDS}, needs a ridge or a lasso of auto.")
+                raise InputError(f"folds, at most {_MOST_FOLDS}, needs a penalty or a C of auto.")
         if self.penalty_units not in (None, "data", "standard"):
             raise InputError(f'penalty_units is data or standard, not "{self.penalty_units}".')
-        if self.tuned and (self.kind != "lstsq" or self.bounds is not None):
+        if self.tuned and self.bounds is not None:
             raise InputError(
-                "A lasso, auto and standardised units are for least squares without bounds. "
+                "A lasso, auto and standardised units do not go with bounds. "
                 "Give the ridge as a number instead."
             )
 
     @property
     def automatic(self) -> bool:
-        return "auto" in (self.ridge, self.lasso)
+        return "auto" in (self.ridge, self.lasso, self.C)
 
     @property
     def tuned(self) -> bool:
         """Whether the penalty is more than a given ridge in the data's units."""
-        return bool(
-            self.lasso or self.automatic or (self.ridge and self.penalty_units == "standard")
-        )
+        shrinks = self.ridge or self.loss_function.priced
+        return bool(self.lasso or self.automatic or (shrinks and self.penalty_units == "standard"))
 
     @property
     def loss_function(self) -> Loss:

@@ -16,6 +16,7 @@ from rayopt.data.columns.batch import Batch, Header
 from rayopt.data.columns.cells import Cells
 from rayopt.data.columns.column import UNSEEN, Column
 from rayopt.data.columns.encoding import Encoding
+from rayopt.data.columns.keys import keys_of
 from rayopt.data.columns.kinds import date_order
 from rayopt.data.columns.profile import Profile
 from rayopt.data.columns.selection import lookup, require_readable
@@ -47,6 +48,7 @@ class _Tally:
 
     gaps: Counter[str] = field(default_factory=Counter)
     unseen: Counter[str] = field(default_factory=Counter)
+    unabsorbed: Counter[str] = field(default_factory=Counter)  # unseen, in absorbed columns
     strangers: Counter[tuple[str, str]] = field(default_factory=Counter)  # some unseen levels
     blank: int = 0  # rows with no prediction
     outside: int = 0  # libsvm values at indices that the model lacks
@@ -69,12 +71,18 @@ class _Tally:
             (self.strange, "rows have a label that training never had, and count as wrong"),
         ]
         found = [f"{count:,} {text}." for count, text in remarks if count]
-        if self.unseen.total():
-            found.append(
-                "Levels unseen in training were treated as each column's first level: "
-                f"{columns(self.unseen)}. They include: "
-                f"{listing(f'{name}={level}' for name, level in sorted(self.strangers))}."
-            )
+        for counts, treatment in (
+            (self.unseen, "treated as each column's first level"),
+            (self.unabsorbed, "given the mean effect"),
+        ):
+            if counts.total():
+                levels = (
+                    f"{name}={level}" for name, level in sorted(self.strangers) if counts[name]
+                )
+                found.append(
+                    f"Levels unseen in training were {treatment}: {columns(counts)}. They "
+                    f"include: {listing(levels)}."
+                )
         return found
 
     def scores(self, classes: list[Any] | None) -> dict[str, Any]:
@@ -113,7 +121,8 @@ class _PartTask:
 
 
 def column_hints(model: StoredModel) -> list[str]:
-    return [column.name for column in model.encoding.used] if model.encoding else []
+    encoding = model.encoding
+    return [*(column.name for column in encoding.used), *encoding.absorbed] if encoding else []
 
 
 def require_columns(model: StoredModel, header: Header) -> None:
@@ -124,6 +133,7 @@ def require_columns(model: StoredModel, header: Header) -> None:
         raise InputError(f"The model was fitted to {trained}, and {header.file} is not that.")
     needed = [column.name for column in model.encoding.features] if model.encoding else []
     needed += [model.encoding.offset.name] if model.encoding and model.encoding.offset else []
+    needed += [own.column for own in model.effects]
     lacking = [name for name in needed if header.find(name) is None]
     if lacking:
         quoted = listing(f'"{name}"' for name in lacking)
@@ -171,14 +181,26 @@ def _as_text(cells: Cells) -> list[str | None]:
     return cells.raw.cast(pa.string()).to_pylist()
 
 
-def _count_unseen(column: Column, cells: Cells, codes: Array, tally: _Tally) -> None:
-    rows = np.flatnonzero(codes == UNSEEN)
-    tally.unseen[column.name] += len(rows)
-    if len(rows) and len(tally.strangers) < _NAMED_LEVELS:
+def _name_unseen(column: str, cells: Cells, unseen: Array, tally: _Tally) -> int:
+    """Returns how many rows there are."""
+    rows = np.flatnonzero(unseen)
+    if len(rows) and sum(name == column for name, _ in tally.strangers) < _NAMED_LEVELS:
         levels, own = cells.levels()
-        tally.strangers.update(
-            (column.name, levels[k]) for k in np.unique(own[rows])[:_NAMED_LEVELS]
-        )
+        tally.strangers.update((column, levels[k]) for k in np.unique(own[rows])[:_NAMED_LEVELS])
+    return len(rows)
+
+
+def _absorbed(model: StoredModel, batch: Batch, tally: _Tally) -> Array:
+    """The sum of each row's effects; NaN where it has a gap."""
+    total = np.zeros(batch.rows)
+    for effects in model.effects:
+        name, cells = effects.column, batch.cells[effects.column]
+        values, unseen = effects.of(keys_of(cells).values)
+        gaps = cells.unlabelled
+        total += np.where(gaps, np.nan, values)
+        tally.gaps[name] += int(gaps.sum())
+        tally.unabsorbed[name] += _name_unseen(name, cells, unseen & ~gaps, tally)
+    return total
 
 
 def _table_blocks(task: _PartTask, tally: _Tally, kept: list[list[str | None]]) -> Iterator[_Block]:
@@ -187,20 +209,23 @@ def _table_blocks(task: _PartTask, tally: _Tally, kept: list[list[str | None]]) 
     target = encoding.target if part.table.full_header.find(encoding.target.name) else None
     inputs = [*encoding.features, *filter(None, [encoding.offset])]
     columns = [*inputs, *filter(None, [target])]
-    text = [*(column.name for column in columns if column.kind == "category"), *task.keep]
-    names = [*(column.name for column in columns), *task.keep]
+    keys = [*task.keep, *encoding.absorbed]
+    text = [*(column.name for column in columns if column.kind == "category"), *keys]
+    names = [*(column.name for column in columns), *keys]
     for batch in part.batches(names, text, blank_rows=True):
         for own, name in zip(kept, task.keep, strict=True):
             own += _as_text(batch.cells[name])
         values = [column.read(batch, "new") for column in inputs]
-        complete = np.ones(batch.rows, bool)
+        offset = _absorbed(model, batch, tally)
+        complete = ~np.isnan(offset)
         for column, read in zip(inputs, values, strict=True):
             gaps = np.isnan(read)
             complete &= ~gaps
             tally.gaps[column.name] += int(gaps.sum())
             if column.kind == "category":
-                _count_unseen(column, batch.cells[column.name], read, tally)
-        offset = np.nan_to_num(values.pop()) if encoding.offset else np.zeros(batch.rows)
+                cells = batch.cells[column.name]
+                tally.unseen[column.name] += _name_unseen(column.name, cells, read == UNSEEN, tally)
+        offset = np.nan_to_num(values.pop() if encoding.offset else offset)
         design = encoding.derive(values)
         for term, derived in zip(encoding.terms or (), design, strict=False):
             undefined = complete & ~np.isfinite(derived)

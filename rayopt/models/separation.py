@@ -6,15 +6,18 @@ there. So scores are extreme, and a direction that had curvature at the start ha
 
 import operator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rayopt.arrays import DENSE_LIMIT, Array
 from rayopt.errors import listing
+from rayopt.linalg.design import Rows
 from rayopt.methods.base import Outcome
 from rayopt.models.stored import StoredModel
 from rayopt.models.training import Training
 from rayopt.rounds import Rounds
+from rayopt.threads import in_threads
 
 _EXTREME = 18.0  # a score that predicts a probability or a rate of 1e-8
 _FADED = 1e-7  # of a direction's curvature at the start
@@ -36,22 +39,27 @@ def _faded(size: int, hessians: Array) -> Array:
 def separated(training: Training, model: StoredModel, outcome: Outcome) -> Rounds[str | None]:
     """The explanation, if the data is separated."""
     team, loss, moments = training.team, training.loss, training.contents.moments
-    penalised = training.penalty.ridge or training.penalty.bounds is not None
+    penalised = training.penalty.shrinks or training.penalty.bounds is not None
     if not loss.separable or penalised or len(outcome.x) > DENSE_LIMIT or moments is None:
         return None
     if outcome.status == "interrupted" or not np.isfinite(outcome.x).all():
         return None
-    scores = [model.scores(rows.X) for rows in training.rows]
-    reach = [(np.abs(own) if loss.classifies else -own).max(initial=0) for own in scores]
+
+    def furthest(rows: Rows) -> float:
+        scores = model.scores(rows.X)
+        return float((np.abs(scores) if loss.classifies else -scores).max(initial=0))
+
+    reach = in_threads(furthest, training.rows)
     if not (yield from team.max(np.array(reach))) > _EXTREME / max(len(model.weights) - 1, 1):
         return None
-    if training.method.name != "newton" and outcome.status != "converged":
+    if not training.method.merges and outcome.status != "converged":
         return None  # its own message stands, and no matrix need be shared
     T = training.coordinates(moments, 0.0, scaled=True)
-    own = [
-        np.array([cost.standardised_hessian(x, T) for x in (0 * outcome.x, outcome.x)])
-        for cost in training.costs(1 if loss.classifies else None)
-    ]
+
+    def hessians(cost: Any) -> Array:
+        return np.array([cost.standardised_hessian(x, T) for x in (0 * outcome.x, outcome.x)])
+
+    own = in_threads(hessians, training.costs(training.positives[0]))
     parts = yield from team.merge(own, operator.add, partial(_faded, training.size))
     slopes = parts[: training.width]
     if not parts.any():

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rayopt.arrays import DENSE_LIMIT
+from rayopt.arrays import DENSE_LIMIT, Array
 from rayopt.block import CostBlock
 from rayopt.constraints import Linear
 from rayopt.constraints.region import Region
@@ -56,7 +56,8 @@ class Ready(NamedTuple):
 
 
 def _setting(training: Training) -> Setting:
-    return Setting(training.penalty, training.intercept, training.method.goal.tol)
+    demeaned = training.absorbed.within.demeaned if training.absorbed else None
+    return Setting(training.penalty, training.intercept, training.method.goal.tol, demeaned)
 
 
 def _by_factors(training: Training) -> Rounds[Ready]:
@@ -127,6 +128,11 @@ def _require_counts(training: Training, facts: ColumnFacts) -> Rounds[None]:
         raise InputError(f"The target has {fault}, so it holds no counts. Use least squares.")
 
 
+def _start(training: Training, positive: int | None) -> Array | None:
+    x = training.starts.get(positive)
+    return None if x is None else np.tile(x, (len(training.team), 1))
+
+
 def _any_loss(training: Training) -> Rounds[Ready]:
     team, method = training.team, training.method
     facts = None
@@ -134,7 +140,7 @@ def _any_loss(training: Training) -> Rounds[Ready]:
         moments = yield from training.pooled_moments()
         T = training.coordinates(moments, training.penalty.ridge, scaled=True)
         if training.joint_classes:
-            T = Coordinates.scaling(np.tile(T.scale**-2, training.joint_classes - 1))
+            T = T.tiled(training.contrasts.shape[1])
     else:
         facts = yield from training.column_facts()
         if training.loss.counts:
@@ -142,7 +148,8 @@ def _any_loss(training: Training) -> Rounds[Ready]:
         T = training.regression_coordinates(facts)
     region = training.penalty.region(training.width, training.intercept)
     # Least squares comes here under newton only when its factor would be too large.
-    matrix_free = method.name == "newton" and isinstance(training.loss, Squared)
+    lasso = bool(training.penalty.lasso)
+    matrix_free = method.merges and isinstance(training.loss, Squared) and not lasso
     # With fewer rows than columns, some direction is flat, or has only the ridge.
     preconditioned = matrix_free and training.contents.rows > training.width and region is None
     if matrix_free:
@@ -151,7 +158,8 @@ def _any_loss(training: Training) -> Rounds[Ready]:
     def solver(positive: int | None) -> Solver[Any]:
         costs = training.costs(positive)
         block = CostBlock(costs, team.names, [region] * len(team) if region else None)
-        problem = LocalProblem(block, None, T, any(f.from_gram for f in training.factors))
+        from_gram = any(factor.from_gram for factor in training.factors)
+        problem = LocalProblem(block, _start(training, positive), T, from_gram, lasso=lasso)
         if preconditioned:
             return PreconditionedSolver(team, problem, method.goal, costs)
         if matrix_free:
@@ -192,7 +200,14 @@ def _svm_newton(training: Training) -> Rounds[Ready]:
         team.announce(_MATRIX_FREE)
         if loss.linear_growth:
             return Ready(lambda k: SvmMultipliers(team, _samples(training, k), loss, goal))
-    return Ready(lambda positive: SvmNewton(team, _samples(training, positive), loss, T, goal))
+
+    def solver(positive: int | None) -> Solver[Any]:
+        newton = SvmNewton(team, _samples(training, positive), loss, T, goal)
+        if positive in training.starts:
+            newton.start_from(training.starts[positive])
+        return newton
+
+    return Ready(solver)
 
 
 def _svm_over_a_network(training: Training) -> Rounds[Ready]:
@@ -201,7 +216,7 @@ def _svm_over_a_network(training: Training) -> Rounds[Ready]:
 
     def solver(positive: int | None) -> Solver[Any]:
         block = CostBlock(_svm_costs(training, positive), team.names)
-        return training.method.solver(team, LocalProblem(block, None, T))
+        return training.method.solver(team, LocalProblem(block, _start(training, positive), T))
 
     return Ready(solver)
 
@@ -241,7 +256,7 @@ class Takes:
 
     def fits(self, training: Training) -> bool:
         return (
-            self.method in (None, training.method.name)
+            self.method in (None, "newton" if training.method.merges else training.method.name)
             and isinstance(training.loss, self.loss)
             and (self.holds is None or bool(getattr(training, self.holds)))
         )

@@ -1,5 +1,6 @@
 """What is kept of a fit: all that a prediction needs. model.json holds the same."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import scipy
 
 from rayopt.arrays import Array, Matrix
+from rayopt.data.columns.effects import Effects
 from rayopt.data.columns.encoding import Encoding
 from rayopt.data.columns.values import level_text
 from rayopt.losses import Loss, find_loss
@@ -41,8 +43,9 @@ class StoredModel:
     intercepts: Array
     encoding: Encoding | None  # None for a model of arrays, or of libsvm data
     libsvm_base: int | None = None
-    standard_errors: Array | None = None  # of (w, b), where they are valid
+    standard_errors: Array | None = None  # a row of (w, b) for each model, where they are valid
     deviations: Array | None = None  # of the columns, by which effects can be compared
+    effects: Sequence[Effects] = ()  # of `encoding.absorbed`; they have a file of their own
 
     def scores(self, X: Matrix) -> Array:
         return X @ self.weights.T + self.intercepts
@@ -69,7 +72,7 @@ class StoredModel:
         }
 
     @classmethod
-    def from_dict(cls, content: dict[str, Any]) -> "StoredModel":
+    def from_dict(cls, content: dict[str, Any], effects: Sequence[Effects] = ()) -> "StoredModel":
         stored = content["encoding"] or {}
         base = stored.get("libsvm_base")
         encoding = Encoding.from_dict(stored) if stored and base is None else None
@@ -88,6 +91,7 @@ class StoredModel:
             intercepts,
             encoding,
             base,
-            None if errors is None else np.array(errors, dtype=float),
+            None if errors is None else np.array(errors, dtype=float, ndmin=2),
             np.array(content["deviations"], float) if content.get("deviations") else None,
+            effects,
         )

@@ -88,7 +88,7 @@ def _conclude(
     first = trainings[0]
     if first.team.leads:
         summary: dict[str, Any] = {
-            name: float(np.mean([own[name] for own in figures])) for name in figures[0]
+            name: float(np.mean([own[name] for own in figures])) for name in ("r2", "rmse")
         }
         summary |= {"target": None, "rows": first.contents.rows} | first.contents.facts
         first.team.report(Fitted(stored_model(first, outcomes), summary))

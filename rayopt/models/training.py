@@ -1,15 +1,16 @@
 """One worker's share of a fit: its agents' rows, and what all agents agree on about them."""
 
 import operator
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from rayopt.arrays import Array
+from rayopt.costs import L1
 from rayopt.costs.linear import FactoredLeastSquares, LinearCost
-from rayopt.costs.multinomial import Multinomial
+from rayopt.costs.multinomial import Multinomial, contrasts_of
 from rayopt.data.rows import Contents
 from rayopt.linalg.design import Design, Rows
 from rayopt.linalg.factor import Factor
@@ -19,12 +20,14 @@ from rayopt.linalg.levels import LevelSums
 from rayopt.linalg.moments import Moments
 from rayopt.linalg.scaling import Coordinates
 from rayopt.losses import Loss
-from rayopt.methods.base import Method
+from rayopt.methods.base import Method, Outcome
 from rayopt.methods.newton.penalised import Tuning
 from rayopt.methods.newton.refinement import ExactFit
+from rayopt.models.absorbing import Absorbed
 from rayopt.models.diagnostics import duplicated
 from rayopt.penalty import Penalty
 from rayopt.rounds import Rounds, Team
+from rayopt.threads import in_threads
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,40 @@ class Training:
     folds: Sequence[Folds] = ()
     tuning: Tuning | None = None  # which takes the place of `penalty`
     direct: int = 0  # the most columns for which the method would solve from sums
-    joint_classes: int = 0  # how many, if they are fitted as one multinomial model
+    classes: Sequence[str] = ()
+    absorbed: Absorbed | None = None
+    units: Array | None = None  # by which the rows have been divided
+    facts: ColumnFacts | None = None  # if they are known already
+    starts: Mapping[int | None, Array] = field(default_factory=dict)  # by `positives`
+    cv: dict[str, Any] | None = None  # how the penalty was chosen
+
+    @property
+    def joint_classes(self) -> int:
+        """How many, if they are fitted as one multinomial model."""
+        return len(self.classes) if self.loss.joint and len(self.classes) > 2 else 0
+
+    @property
+    def positives(self) -> Sequence[int | None]:
+        """For each model, the class that it sets against the rest, if it does."""
+        if self.joint_classes or not self.classes:
+            return [None]
+        return [1] if len(self.classes) == 2 else range(len(self.classes))
+
+    @property
+    def contrasts(self) -> Array:
+        """From a solver's sets of (w, b) to the model's."""
+        if not self.joint_classes:
+            return np.eye(len(self.positives))
+        contrasts = contrasts_of(self.joint_classes, bool(self.penalty.lasso))
+        return contrasts if self.penalty.shrinks else contrasts - contrasts[0]
+
+    def coefficients(self, outcomes: Sequence[Outcome]) -> tuple[Array, Array]:
+        """A row of w, and a b, for each model. Unpenalised, a multinomial's first is zero."""
+        x = np.reshape([outcome.x for outcome in outcomes], (-1, self.size))
+        x = self.contrasts @ x if self.joint_classes else x
+        w = np.array([self.penalty.project(row[: self.width]) for row in x])
+        b = x[:, -1] if self.intercept else np.zeros(len(x))
+        return w + 0.0, b - b.mean() if self.joint_classes and self.penalty.lasso else b
 
     @property
     def width(self) -> int:
@@ -70,10 +106,19 @@ class Training:
 
     def costs(self, positive: int | None = None) -> list[Any]:
         """Each agent's cost; for a classifier, of the class `positive` against the rest."""
+        costs = self.smooth_costs(positive)
+        if not self.penalty.lasso:
+            return costs
+        weights = self.penalty.weights(self.width, self.intercept) / self.team.count
+        lasso = L1(np.tile(weights, self.joint_classes or 1), costs[0].size)
+        return [cost + lasso for cost in costs]
+
+    def smooth_costs(self, positive: int | None = None) -> list[Any]:
         ridge = self.penalty.curvature(self.width, self.intercept) / self.team.count
         if self.joint_classes:
+            contrasts = contrasts_of(self.joint_classes, bool(self.penalty.lasso))
             return [
-                Multinomial(Design(X, self.intercept), y, weights, self.joint_classes, ridge)
+                Multinomial(Design(X, self.intercept), y, weights, contrasts, ridge)
                 for X, y, weights in self.rows
                 if weights is not None
             ]
@@ -92,13 +137,17 @@ class Training:
 
     def pooled_moments(self) -> Rounds[Moments]:
         """Of the columns alone."""
-        own = [Moments.of(rows.X, rows.weights) for rows in self.rows]
+        if self.contents.moments is not None:
+            return self.contents.moments
+        own = in_threads(lambda rows: Moments.of(rows.X, rows.weights), self.rows)
         size = 16 * self.size * len(own)
         self.contents.moments = yield from self.team.merge(own, operator.add, Moments.usable, size)
         return self.contents.moments
 
     def column_facts(self) -> Rounds[ColumnFacts]:
         """From sums the size of x, for a method that merges no factor."""
+        if self.facts is not None:
+            return self.facts
         agents = self.team.ids.tolist()
         items = [
             *map(_sketch_of_factor, agents, self.factors),
@@ -110,7 +159,7 @@ class Training:
 
     def coordinates(self, moments: Moments, ridge: float, scaled: bool) -> Coordinates:
         """`moments` are of the columns, with the target's mean as the start of the intercept."""
-        curvature = Penalty(ridge).curvature(self.width, self.intercept)
+        curvature = replace(self.penalty, ridge=ridge).curvature(self.width, self.intercept)
         moments = moments.with_ones() if self.intercept else moments
         return Coordinates.standardising(replace(moments, ridge=curvature), scaled=scaled)
 
@@ -118,7 +167,8 @@ class Training:
         start = self.loss.link(float(facts.moments.mean[-1]))
         columns = replace(_of_columns(facts.moments), target=start)
         # With more columns than rows, equal scales lead to the solution of least norm.
-        return self.coordinates(columns, self.penalty.ridge, self.contents.rows > self.width)
+        scaled = self.contents.rows > self.width or bool(self.penalty.lasso)
+        return self.coordinates(columns, self.penalty.ridge, scaled)
 
 
 _Sketch = tuple[Moments, Array]  # of [X, y], and two random combinations of the rows of [X, 1]

@@ -10,6 +10,7 @@ from rayopt.result import Result
 from rayopt.summary import ranked
 
 _MOST_EFFECTS = 20
+_SPREAD = 0.6  # of the space between two columns, over which their classes are drawn
 
 
 def _effects(result: Result, axes: Any) -> None:
@@ -21,12 +22,14 @@ def _effects(result: Result, axes: Any) -> None:
     rows = np.array(model["coef"], float)[: len(COLOURS), top] * scale
     rows[~(np.abs(rows) < 1e100)] = np.nan
     places = np.arange(len(top))
-    if intervals:
-        ends = np.array([intervals[name] for name in names], float) * scale[:, None]
-        axes.hlines(places, *ends.T, color=COLOURS[0], linewidth=1.5)
+    each: list[Any] = [intervals] if len(rows) == 1 else [None, *(intervals or {}).values()]
     for k, row in enumerate(rows):
         label = literal(model["classes"][k]) if len(rows) > 1 and model["classes"] else None
-        axes.plot(row, places, "o", color=COLOURS[k], markersize=4, label=label)
+        own = places + _SPREAD * (k - (len(rows) - 1) / 2) / len(rows)
+        axes.plot(row, own, "o", color=COLOURS[k], markersize=4, label=label)
+        if intervals and each[k]:
+            ends = np.array([each[k][name] for name in names], float) * scale[:, None]
+            axes.hlines(own, *ends.T, color=COLOURS[k], linewidth=1.5)
     if len(rows) > 1 and model["classes"]:
         axes.legend()
     axes.axvline(0, color="black", linewidth=0.8)
@@ -60,13 +63,13 @@ def _roc(curves: dict[str, dict[str, Any]], axes: Any) -> None:
 
 
 def _cross_validation(cv: dict[str, Any], axes: Any) -> None:
-    errors, spread = np.array(cv["mse"]), np.array(cv["standard_errors"])
+    errors, spread = np.array(cv["scores"]), np.array(cv["standard_errors"])
     axes.fill_between(
         cv["values"], errors - spread, errors + spread, alpha=0.2, label="± one standard error"
     )
     axes.semilogx(cv["values"], errors, label=f"mean over {cv['folds']} folds")
     axes.axvline(cv["chosen"], color="black", linewidth=0.8, linestyle="--", label="chosen")
-    axes.set(xlabel=cv["penalty"], ylabel="mean squared error")
+    axes.set(xlabel=cv["penalty"], ylabel=cv["measure"])
     axes.legend()
 
 
@@ -80,7 +83,9 @@ def model_panels(result: Result) -> list[Panel]:
         )
     bins = result.tables.get("bins")
     if bins is not None and len(bins["rows"]) > 1:
-        panels.append(Panel("predicted", "Actual against predicted", partial(_binned, bins, False)))
+        net = ", net of the absorbed effects" if "absorbed" in result.summary else ""
+        title = f"Actual against predicted{net}"
+        panels.append(Panel("predicted", title, partial(_binned, bins, False)))
         panels.append(Panel("residuals", "Residuals", partial(_binned, bins, True)))
     sets = {"training": result.summary, "test": result.summary.get("test", {})}
     curves = {name: own["metrics"] for name, own in sets.items() if "roc" in own.get("metrics", {})}

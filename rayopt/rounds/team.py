@@ -3,7 +3,8 @@
 import math
 import operator
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -75,6 +76,15 @@ class Team:
         """Tell the driver something about this worker's own agents."""
         if not self.replaying:
             self.events.append(event)
+
+    @contextmanager
+    def unreported(self) -> Iterator[None]:
+        """For work on the side, whose events are not the run's."""
+        before, self.replaying = self.replaying, True
+        try:
+            yield
+        finally:
+            self.replaying = before
 
     def announce(self, event: Event) -> None:
         """Tell the driver, once, something that every worker knows."""

@@ -40,6 +40,13 @@ def _final_states(reported: list[events.FinalStates], count: int) -> dict[str, A
     }
 
 
+def _in_user_units(result: Result, units: Array) -> None:
+    result.x = result.x / units
+    result.states = result.states / units
+    if result.trajectory is not None:
+        result.trajectory = result.trajectory / units[: result.trajectory.shape[2]]
+
+
 def _recovery_note(entry: dict[str, Any], names: Sequence[str]) -> str:
     return (
         f"The actor of {listing(names[i] for i in entry['agents']) or 'an agent'} was lost at "
@@ -92,12 +99,15 @@ def assemble(plan: Plan, names: Sequence[str], driver: Driver, began: float) -> 
         auxiliary=states,
         model=fitted.model.as_dict() if fitted else None,
         summary=fitted.summary if fitted else {},
+        effects=list(fitted.model.effects) if fitted else [],
     )
     for graph in plan.graphs:
         edges = graph.tocoo()
         result.graphs.append(np.column_stack([edges.col, edges.row, edges.data]))
     result.times, result.trajectory = journal.series(events.Sample)
     _, result.weights = journal.series(events.EdgeWeights)
+    if fitted and fitted.units is not None:
+        _in_user_units(result, fitted.units)
     sent, result.transcript = journal.messages()
     result.tables["history"] = journal.history()
     if len(sent["time"]):

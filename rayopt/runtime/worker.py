@@ -98,6 +98,7 @@ class _Program:
         team.replaying = saved is not None
         loaded = yield from job.problem.load(team, job.sources, job.method)
         self.digests = list(loaded.digests)
+        self.base = loaded.spent
         if saved is not None:
             self._require_unchanged(saved.digests)
             self.outcomes = list(saved.outcomes)

@@ -27,7 +27,7 @@ from rayopt.linalg.krylov import (
     orthogonal_to,
     total_product,
 )
-from rayopt.linalg.line_search import line_search
+from rayopt.linalg.line_search import LENGTHS, line_search
 from rayopt.linalg.scaling import jacobi_weights
 from rayopt.rounds import Rounds, Team
 from rayopt.stopping.curvature import (
@@ -42,6 +42,7 @@ from rayopt.stopping.verdict import UNKNOWN
 _TAIL = 100  # the steps still to come, over the last one
 _NEGLIGIBLE = 0.05  # of tol, or of the distance already found: what may be left unsolved
 _MOST_STEPS = 60
+_WILL_DO = 0.05  # of the first slope: with so little left, other lengths are not worth their passes
 # A flat direction is flat to 1,000 times the rounding (see FLAT_IN_ROWS), and so is its slope. Any
 # more, and the cost falls along it.
 _FLAT_SLOPE = 1e3
@@ -91,7 +92,7 @@ class Enclosure:
         return relative(lengths, norm.sizes(self.centre, reach), self.radius)
 
 
-def _unknown(z: Array, curvature: Curvature) -> Enclosure:
+def unknown_at(z: Array, curvature: Curvature) -> Enclosure:
     return Enclosure(z, np.full(3, np.inf), np.zeros(3), curvature)
 
 
@@ -142,7 +143,7 @@ class Search:
     def _product(self, block: CostBlock, z: Array, weights: Array) -> Product:
         return total_product(self.team, partial(block.fine_product, z), weights)
 
-    def _ball(
+    def ball(
         self, z: Array, here: Evaluation, found: Curvature, step: Array, left: Array
     ) -> Enclosure:
         """Around z − step, given left = g − H·step. Both are in the weighted unknowns."""
@@ -167,10 +168,10 @@ class Search:
     def enclose_at_once(self, z: Array, here: Evaluation, found: Curvature) -> Enclosure:
         """With no round, so only for a quadratic. It is loose if `found` kept few directions."""
         if not (self.quadratic and found.least):
-            return _unknown(z, found)
-        return self._ball(z, here, found, *_known_part(found, here.gradient / found.weights))
+            return unknown_at(z, found)
+        return self.ball(z, here, found, *_known_part(found, here.gradient / found.weights))
 
-    def _newton_step(
+    def newton_step(
         self, block: CostBlock, z: Array, here: Evaluation, found: Curvature, allowed: Array
     ) -> Rounds[Enclosure]:
         """Solved until what is left is worth `allowed` in each norm."""
@@ -191,7 +192,7 @@ class Search:
             if solution.flat is None or len(found.flat) > MOST_FLAT_DIRECTIONS:
                 break
             found = replace(found, flat=np.vstack([found.flat, solution.flat]))
-        return self._ball(z, here, found, step, left)
+        return self.ball(z, here, found, step, left)
 
     def enclose(
         self, start: Array, multipliers: Array, here: Evaluation, found: Curvature
@@ -220,7 +221,7 @@ class Search:
                 break
             moved = self.norm.lengths((z - start)[None])[0]
             allowed = _NEGLIGIBLE * np.maximum(self.norm.tol * self.norm.sizes(z, reach), moved)
-            ball = yield from self._newton_step(block, z, here, found, allowed / self._tail)
+            ball = yield from self.newton_step(block, z, here, found, allowed / self._tail)
             found = ball.curvature
             if self.quadratic and not ball.falling:
                 return ball
@@ -241,7 +242,7 @@ class Search:
             if self.block.regions:
                 multipliers = np.concatenate([term.multipliers(z) for term in terms])
                 penalty = min(_PENALTY_GROWTH * penalty, _MOST_PENALTY)
-        return _unknown(z, found)
+        return unknown_at(z, found)
 
     @property
     def _tail(self) -> float:
@@ -249,13 +250,26 @@ class Search:
 
 
 def newton_length(
-    team: Team, block: CostBlock, z: Array, step: Array, gradient: Array
+    team: Team,
+    block: CostBlock,
+    z: Array,
+    step: Array,
+    gradient: Array,
+    of_lasso: Callable[[float], float] | None = None,
 ) -> Rounds[float]:
-    """How far along −step the total cost is least."""
+    """How far along −step the total cost is least. With a lasso's slope, no further than 1."""
+    lines = block.each(lambda i: block.costs[i].slopes_along(z, -step))
+    extra = of_lasso or (lambda t: 0.0)
 
     def slopes(lengths: Array) -> Rounds[Array]:
-        rows = [-block.gradient(block.replicate(z - t * step)) @ step for t in lengths]
-        return (yield from team.sum(np.column_stack(rows)))
+        block.gradient_calls += len(lengths)
+        rows = block.each(lambda i: [lines[i](t) for t in lengths], len(lengths))
+        return (yield from team.sum(np.array(rows))) + [extra(t) for t in lengths]
 
-    initial = -dot(gradient, step)
-    return (yield from line_search(slopes, initial)) if initial < 0 else 1.0
+    initial = -dot(gradient, step) + extra(0.0)
+    if not initial < 0:
+        return 1.0
+    (at_one,) = yield from slopes(np.ones(1))
+    if abs(at_one) <= _WILL_DO * -initial or (of_lasso and at_one < 0):
+        return 1.0
+    return (yield from line_search(slopes, initial, LENGTHS[LENGTHS <= 1] if of_lasso else LENGTHS))

@@ -13,12 +13,13 @@ import numpy as np
 
 from rayopt.arrays import EPS, Array, row_squares
 from rayopt.linalg.factor import GRAM_CONDITION
-from rayopt.linalg.least_squares import FactoredProblem, NormalEquations
+from rayopt.linalg.least_squares import DEPENDENT, FactoredProblem, NormalEquations
 from rayopt.linalg.moments import Moments
 
 # The relative change of a column for which the factor is exact. Rounding errors add up like a
 # random walk, and scripts/survey checks this allowance.
 _BACKWARD_ERROR = 4 * EPS
+_CLEARLY_MORE = 100  # than what an iteration left of the effects, which is only estimated
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,33 @@ class Elimination:
     @property
     def contamination(self) -> float:
         return self.amplification(self.left_in)
+
+
+@dataclass(frozen=True)
+class Demeaned:
+    """Of columns, and then a target, from which absorbed effects have been taken."""
+
+    before: Moments
+    left_in: Array  # how much of each is still in the span of the levels
+
+    @property
+    def sizes(self) -> Array:
+        """What stands for the columns' norms when their dependence is judged."""
+        uncentred = np.sqrt(self.before.squares + self.before.weight * self.before.mean**2)
+        return np.maximum(uncentred, _CLEARLY_MORE * self.left_in / DEPENDENT)[:-1]
+
+    def explained(self, squares: Array) -> Array:
+        """The columns of which only rounding is left, given the sums of their squares."""
+        return np.flatnonzero(np.sqrt(squares[:-1]) <= DEPENDENT * self.sizes)
+
+    def errors(self, problem: FactoredProblem, w: Array) -> Array:
+        """What taking the effects out adds. The part that is left in counts only as its square."""
+        Z, norms, combination = problem.inverse_root, np.sqrt(self.before.squares), np.append(w, 1)
+        rows = np.sqrt(row_squares(Z))
+        residual = np.linalg.norm(problem.A @ w - problem.b)
+        rounded = np.linalg.norm(combination * norms) + np.linalg.norm(rows * norms[:-1]) * residual
+        left_in = np.linalg.norm(rows * self.left_in[:-1]) * (np.abs(combination) @ self.left_in)
+        return rows * (_BACKWARD_ERROR * rounded + 2 * left_in)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ class Goal:
     max_rounds: int | None
     until: float | None = None
     reference: Array | float | None = None
+    checked: bool = True  # off, a solver may stop on its estimate: no user sees that answer
 
 
 def rounded_up(bound: float) -> str:

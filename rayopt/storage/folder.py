@@ -2,8 +2,9 @@
 
 import os
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from rayopt.storage.files import (
     write_tree,
 )
 
+if TYPE_CHECKING:
+    from rayopt.data.columns.effects import Effects
+
 JOB, CHECKPOINT, RUN, ARRAYS, MODEL = (
     "job.json",
     "checkpoint.npz",
@@ -29,7 +33,10 @@ JOB, CHECKPOINT, RUN, ARRAYS, MODEL = (
     "run.npz",
     "model.json",
 )
+EFFECTS = "effects.npz"
 _RESULTS = (
+    EFFECTS,
+    "effects.csv",
     RUN,
     ARRAYS,
     MODEL,
@@ -42,7 +49,7 @@ _RESULTS = (
 _OURS = {JOB, CHECKPOINT, *_RESULTS, "figures"}
 _ARRAYS = ("x", "states", "times", "trajectory", "agent_values", "weights", "transcript")
 _MODEL_FORMAT = 2
-_NOT_JSON = {*_ARRAYS, "graphs", "auxiliary", "multipliers", "tables", "model"}
+_NOT_JSON = {*_ARRAYS, "graphs", "auxiliary", "multipliers", "tables", "model", "effects"}
 
 
 def strangers(path: Path, ours: set[str], marker: str) -> list[str]:
@@ -149,6 +156,9 @@ class RunFolder:
             write_json(path / MODEL, result.model | {"status": result.status}, _MODEL_FORMAT)
             write_csv(path / "coefficients.csv", _coefficients(result.model))
             written |= {MODEL, "coefficients.csv"}
+        if result.effects:
+            _write_effects(path, result.effects)
+            written |= {EFFECTS, "effects.csv"}
         plain = {f.name: getattr(result, f.name) for f in fields(result) if f.name not in _NOT_JSON}
         write_json(path / RUN, {"rayopt": __version__} | plain)
         for name in set(_RESULTS) - written:
@@ -163,7 +173,44 @@ def _coefficients(model: dict[str, Any]) -> dict[str, Any]:
     titles = [f"class {label}" for label in model["classes"]] if len(rows) > 1 else ["coefficient"]
     table = {"column": [*model["columns"], "(intercept)"]} | dict(zip(titles, rows, strict=True))
     errors = model.get("standard_errors")
-    return table | ({"standard_error": errors} if errors else {})
+    titles = [f"standard_error of {t}" for t in titles] if len(rows) > 1 else ["standard_error"]
+    return table | (dict(zip(titles, errors, strict=True)) if errors else {})
+
+
+def _write_effects(path: Path, effects: "list[Effects]") -> None:
+    arrays: dict[str, Any] = {
+        f"{k}.{name}": array
+        for k, own in enumerate(effects)
+        for name, array in own.as_arrays().items()
+    }
+    with replacing(path / EFFECTS) as file:
+        np.savez(file, **arrays)
+    series = [own.series() for own in effects]
+    table = {
+        "column": np.repeat(
+            np.array([s.index.name for s in series], object), list(map(len, series))
+        ),
+        "level": np.concatenate([s.index.to_numpy(object) for s in series]),
+        "effect": np.concatenate(series),
+    }
+    write_csv(path / "effects.csv", table)
+
+
+def read_effects(folder: Path, model: dict[str, Any]) -> "list[Effects]":
+    """Those of the model that model.json holds."""
+    columns = (model.get("encoding") or {}).get("absorbed")
+    if not columns:
+        return []
+    from rayopt.data.columns.effects import Effects
+
+    with reading(folder / EFFECTS), np.load(folder / EFFECTS, allow_pickle=False) as archive:
+        return [
+            Effects.from_arrays(column, _group(archive, str(k))) for k, column in enumerate(columns)
+        ]
+
+
+def _group(arrays: Any, prefix: str) -> dict[str, Any]:
+    return {k.partition(".")[2]: arrays[k] for k in arrays if k.startswith(f"{prefix}.")}
 
 
 def require_run(path: Path, name: str) -> Path:
@@ -183,9 +230,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
     with reading(path / ARRAYS), np.load(path / ARRAYS, allow_pickle=False) as archive:
         arrays = dict(archive)
 
-    def group(prefix: str) -> dict[str, Any]:
-        return {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith(f"{prefix}.")}
-
+    group = partial(_group, arrays)
     with reading(path / RUN):
         known = {
             f.name: content[f.name] for f in fields(Result) if f.name in content.keys() - _NOT_JSON
@@ -203,4 +248,5 @@ def load(folder: str | os.PathLike[str]) -> Result:
         )
     if (path / MODEL).exists():
         result.model = read_json(path / MODEL)
+        result.effects = read_effects(path, result.model)
     return result

@@ -3,7 +3,7 @@
 import sys
 
 import rayopt
-from benchmarks import least_squares, methods, reading, rounds, svm, tables
+from benchmarks import least_squares, methods, models, reading, rounds, svm, tables
 from benchmarks.common import table_lines
 from rayopt.experiments.sweep import environment
 
@@ -12,7 +12,10 @@ ALL = {
     "categories": tables.categories,
     "wide": tables.wide,
     "cold-parquet": tables.cold_parquet,
-    "lasso": tables.lasso_path,
+    "lasso": models.lasso_path,
+    "absorbed": models.absorbed,
+    "errors": models.classical_errors,
+    "logistic": models.logistic,
     "small-file": tables.small_file,
     "small-parts": tables.small_parts,
     "svm": svm.dense,

@@ -29,23 +29,23 @@ from benchmarks.common import (
 )
 from benchmarks.least_squares import NORMAL_EQUATIONS, with_error
 
-_NUMBERS, _CATEGORIES = ["dep_delay", "distance", "air_time"], ["carrier", "origin", "dest"]
-_TARGET = "arr_delay"
-_FORMULA = f"{_TARGET} ~ {' + '.join(_NUMBERS + _CATEGORIES)}"
-_REPEATS = 30  # of the flights, for 9.8 million rows
+NUMBERS, CATEGORIES = ["dep_delay", "distance", "air_time"], ["carrier", "origin", "dest"]
+TARGET = "arr_delay"
+_FORMULA = f"{TARGET} ~ {' + '.join(NUMBERS + CATEGORIES)}"
+REPEATS = 30  # of the flights, for 9.8 million rows
 _STATSMODELS = (
     "import sys, pandas as pd, statsmodels.formula.api as smf; "
     "print(smf.ols(sys.argv[2], pd.read_csv(sys.argv[1])).fit().summary())"
 )
 
 
-def _flights() -> pd.DataFrame:
-    return flight_table([_TARGET, *_NUMBERS, *_CATEGORIES, "tailnum"]).reset_index(drop=True)
+def complete_flights() -> pd.DataFrame:
+    return flight_table([TARGET, *NUMBERS, *CATEGORIES, "tailnum"]).reset_index(drop=True)
 
 
 def _read(path: Path) -> pd.DataFrame:
-    columns = [_TARGET, *_NUMBERS, *_CATEGORIES]
-    return parquet.read_table(path, columns=columns, read_dictionary=_CATEGORIES).to_pandas()
+    columns = [TARGET, *NUMBERS, *CATEGORIES]
+    return parquet.read_table(path, columns=columns, read_dictionary=CATEGORIES).to_pandas()
 
 
 def _glum(path: Path) -> np.ndarray:
@@ -53,36 +53,36 @@ def _glum(path: Path) -> np.ndarray:
 
     table = _read(path)
     model = GeneralizedLinearRegressor(family="normal", alpha=0, drop_first=True)
-    return model.fit(table[_NUMBERS + _CATEGORIES], table[_TARGET]).coef_[: len(_NUMBERS)]
+    return model.fit(table[NUMBERS + CATEGORIES], table[TARGET]).coef_[: len(NUMBERS)]
 
 
 def _pyfixest(path: Path) -> np.ndarray:
     from pyfixest import feols
 
-    formula = f"{_TARGET} ~ {' + '.join(_NUMBERS)} | {' + '.join(_CATEGORIES)}"
+    formula = f"{TARGET} ~ {' + '.join(NUMBERS)} | {' + '.join(CATEGORIES)}"
     return (
-        feols(formula, _read(path), "iid", lean=True, copy_data=False).coef()[_NUMBERS].to_numpy()
+        feols(formula, _read(path), "iid", lean=True, copy_data=False).coef()[NUMBERS].to_numpy()
     )
 
 
 def categories() -> Iterator[Row]:
     """Each side reads the Parquet file. The error is that of the three numbers' slopes."""
     warnings.simplefilter("ignore")
-    flights = _flights()
-    A = pd.get_dummies(flights[_NUMBERS + _CATEGORIES], drop_first=True).assign(b=1)
-    exact = np.linalg.lstsq(A.to_numpy(float), flights[_TARGET])[0][: len(_NUMBERS)]
+    flights = complete_flights()
+    A = pd.get_dummies(flights[NUMBERS + CATEGORIES], drop_first=True).assign(b=1)
+    exact = np.linalg.lstsq(A.to_numpy(float), flights[TARGET])[0][: len(NUMBERS)]
     table = pa.Table.from_pandas(flights)
     with scratch() as folder:
-        parquet.write_table(pa.concat_tables([table] * _REPEATS), path := folder / "all.parquet")
-        took, model = timed(lambda: rayopt.fit(path, _TARGET, drop="tailnum"), 3)
+        parquet.write_table(pa.concat_tables([table] * REPEATS), path := folder / "all.parquet")
+        took, model = timed(lambda: rayopt.fit(path, TARGET, drop="tailnum"), 3)
         case = "9.8 million flights from Parquet, 3 categories, warm"
-        ours = with_error(took, model.coef[_NUMBERS].to_numpy(), exact)
+        ours = with_error(took, model.coef[NUMBERS].to_numpy(), exact)
         for name, peer, tries in (("glum", _glum, 3), ("pyfixest", _pyfixest, 1)):
             if installed(name):
                 __import__(name)
                 theirs, x = timed(lambda peer=peer: peer(path), tries)
                 yield Row(case, ours, f"{name} {with_error(theirs, x, exact)}", theirs / took)
-        more, model = timed(lambda: rayopt.fit(path, _TARGET), 3)
+        more, model = timed(lambda: rayopt.fit(path, TARGET), 3)
         yield Row(
             f"The same with tailnum, {len(model.coef) - 1:,} columns",
             f"{seconds(more)}, {model.status} in {model.result.rounds} rounds",
@@ -90,10 +90,10 @@ def categories() -> Iterator[Row]:
             took / more,
         )
         tenth = folder / "tenth.parquet"
-        parquet.write_table(pa.concat_tables([table] * (_REPEATS // 10)), tenth)
-        less, _ = timed(lambda: rayopt.fit(tenth, _TARGET), 3)
+        parquet.write_table(pa.concat_tables([table] * (REPEATS // 10)), tenth)
+        less, _ = timed(lambda: rayopt.fit(tenth, TARGET), 3)
         large, small = (
-            watched([*RAYOPT, "lstsq", each, "--target", _TARGET])[1]["driver"]
+            watched([*RAYOPT, "lstsq", each, "--target", TARGET])[1]["driver"]
             for each in (path, tenth)
         )
         yield Row(
@@ -145,20 +145,12 @@ def cold_parquet() -> Iterator[Row]:
     )
 
 
-def lasso_path() -> Iterator[Row]:
-    X, y = gaussian(1_000_000, 100)
-    plain, _ = timed(lambda: rayopt.LinearRegression().fit(X, y), 3)
-    path, _ = timed(lambda: rayopt.LinearRegression(lasso="auto").fit(X, y), 3)
-    case = "A lasso path of 100 values and 5 folds, 1,000,000 × 100"
-    yield Row(case, seconds(path), f"one plain fit {seconds(plain)}", plain / path)
-
-
 def small_file() -> Iterator[Row]:
     if not installed("statsmodels"):
         return
     with scratch() as folder:
-        _flights()[:28_000].drop(columns="tailnum").to_csv(path := folder / "t.csv", index=False)
-        ours, _ = timed(lambda: output_of([*RAYOPT, "lstsq", path, "--target", _TARGET]), 5)
+        complete_flights()[:28_000].drop(columns="tailnum").to_csv(path := folder / "t.csv", index=False)
+        ours, _ = timed(lambda: output_of([*RAYOPT, "lstsq", path, "--target", TARGET]), 5)
         theirs, _ = timed(
             lambda: output_of([sys.executable, "-c", _STATSMODELS, path, _FORMULA]), 5
         )

@@ -149,7 +149,7 @@ def test_a_formula(table, formula, patsy, names, tmp_path):
         ("y ~ log(g)", '"g" is a category'),
         ("y ~ C(g, 'q')", 'no level "q"'),
         ("y ~ x + y", "both sides"),
-        ("y ~ x | firm", r"C\(firm\)"),
+        ("y ~ x | firm:year", "whole columns"),
         ("y ~ " + "(" * 500 + "x", "too deeply"),
         ("y ~ log(year - 1)", r"log\(year - 1\) of column 'year' in 100 rows"),
     ],
@@ -221,7 +221,7 @@ def test_extreme_scores_alone_are_no_separation(table):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", [rayopt.LogisticRegression, rayopt.PoissonRegressor])
 def test_scikit_learns_checks(kind):
-    results = check_estimator(kind(ridge=1.0, cluster="inline"))
+    results = check_estimator(kind(cluster="inline"))
     assert sum(result["status"] == "passed" for result in results) > 50
 
 
@@ -269,3 +269,21 @@ def test_a_report_ranks_effects_in_standardised_units_and_bins_the_fit(tmp_path)
     assert 950 < bins.rows.sum() <= 1000 and abs(bins.rows @ bins.residual) / 1000 < 0.01
     drawn = {path.stem for path in (tmp_path / "m" / "figures").glob("*.png")}
     assert drawn == {"coefficients", "predicted", "residuals"}
+
+
+@pytest.mark.parametrize("errors", ["classical", "robust", "cluster:firm"])
+def test_multinomial_errors(table, errors):
+    model = fit(table, formula="g ~ x + z + yes", kind="logistic", errors=errors)
+    X = design(table, ["x", "z", "yes"]).astype(float)
+    peer = sm.MNLogit(table.g, X).fit(tol=1e-10, disp=False)
+    bread = peer.cov_params().to_numpy()
+    scores = pd.DataFrame(peer.model.score_obs(peer.params.to_numpy().ravel("F")))
+    if errors == "robust":
+        bread = bread @ (scores.T @ scores).to_numpy() @ bread * 600 / (600 - 8)
+    elif errors != "classical":
+        sums = scores.groupby(table.firm).sum().to_numpy()
+        bread = bread @ sums.T @ sums @ bread * 50 / 49 * 599 / (600 - 8)
+    assert np.allclose(model.standard_errors[["b", "c"]].T, np.sqrt(np.diag(bread)).reshape(2, 4))
+    assert model.standard_errors["a"].isna().all()
+    assert set(model.result.summary["p_values"]) == {"b", "c"}
+    assert "c: (intercept)" in repr(model.summary())

@@ -11,6 +11,7 @@ import numpy as np
 from rayopt.arrays import Array, Matrix
 from rayopt.data.columns.batch import Batch
 from rayopt.data.columns.column import Column
+from rayopt.data.columns.keys import Grouped, keys_of
 from rayopt.data.columns.terms import Derived, derived
 from rayopt.data.columns.values import GAPS_OF_FORMAT_1
 from rayopt.data.formula import Formula, columns_in
@@ -66,6 +67,12 @@ class Encoding:
     clusters: list[str] = field(default_factory=list)
     terms: list[Derived] | None = None  # a formula's, which take the features' place in the design
     response: Derived | None = None  # and the target's
+    absorbed: list[str] = field(default_factory=list)
+
+    @property
+    def keyed(self) -> list[str]:
+        """The columns whose levels are known only by their keys."""
+        return list(dict.fromkeys([*self.clusters, *self.absorbed]))
 
     @property
     def used(self) -> list[Column]:
@@ -174,7 +181,8 @@ class Encoding:
         return X
 
     def slices(self, count: int) -> Iterator[slice]:
-        size = max(_BLOCK_ENTRIES // max(len(self.design) if self.coding else self.width, 1), 256)
+        compact = self.coding and not self.absorbed
+        size = max(_BLOCK_ENTRIES // max(len(self.design) if compact else self.width, 1), 256)
         return (slice(start, start + size) for start in range(0, count, size))
 
     def complete(
@@ -182,7 +190,7 @@ class Encoding:
     ) -> Array | None:
         """Which rows have no gap, or None if all."""
         gaps = {column.name: column.gaps(batch.cells[column.name]) for column in self.used}
-        gaps = {name: batch.cells[name].unlabelled for name in self.clusters} | gaps
+        gaps = {name: batch.cells[name].unlabelled for name in self.keyed} | gaps
         gaps = {name: own for name, own in gaps.items() if own.any()}
         if tally is not None:
             tally.rows += batch.rows
@@ -251,8 +259,11 @@ class Encoding:
             if any(counts.values()):
                 (tally or Tally()).undefined.update(+Counter(counts))
                 return
+        groups = [keys_of(batch.cells[name]) for name in self.absorbed]
+        groups = groups if kept is None else [own[kept] for own in groups]
         for part in self.slices(len(y) if columns else 0):
             X = self.matrix([column[part] for column in columns])
+            X = Grouped(X, [own[part] for own in groups]) if groups else X
             yield Rows(X, y[part], None if weights is None else weights[part])
 
     def as_dict(self) -> dict[str, Any]:
@@ -277,4 +288,5 @@ class Encoding:
             content.get("clusters", []),
             None if terms is None else [Derived(**term) for term in terms],
             Derived(**content["response"]) if content.get("response") else None,
+            content.get("absorbed", []),
         )

@@ -129,7 +129,8 @@ def with_other_misfits(message: str, misfits: dict[str, int]) -> InputError:
 def too_many_levels(name: str) -> InputError:
     return InputError(
         f'Column "{name}" has more different values than the limit of {limits.MAX_LEVELS:,} '
-        f"categories. Group them, or pass {flag('--drop', name)}."
+        f"categories. Group them, or pass {flag('--drop', name)}; least squares also takes "
+        f"{flag('--absorb', name)}."
     )
 
 
@@ -158,6 +159,7 @@ def decide(
         target = Column(name, "number")
     weight = None if selection.weight is None else Column(selection.weight, "number")
     decision = Decision(Encoding([], target, weight, clusters=selection.clusters))
+    decision.encoding.absorbed = selection.absorbed
     if selection.offset is not None:
         decision.encoding.offset = Column(selection.offset, "number")
     refusals = []

@@ -55,10 +55,11 @@ class LevelsMet:
         self._declared = declared
         self._columns: dict[str, Levels] = defaultdict(Levels)
 
-    def observe(self, batch: Batch) -> None:
+    def observe(self, batch: Batch, names: Sequence[str]) -> None:
+        """The batch's other columns count only by their gaps."""
         wanted = []
-        for name, cells in batch.cells.items():
-            if name in self._declared or _has_words(cells):
+        for name in names:
+            if name in self._declared or _has_words(batch.cells[name]):
                 wanted.append(name)
             else:
                 self._columns[name].whole = False

@@ -31,12 +31,18 @@ class Selection:
     declared: frozenset[str] = frozenset()  # categories, by the word of some file
     offset: str | None = None
     clusters: list[str] = field(default_factory=list)
+    absorbed: list[str] = field(default_factory=list)
     formula: Formula | None = None
 
     @property
-    def names(self) -> list[str]:
-        others = [self.target, *filter(None, [self.weight, self.offset]), *self.clusters]
+    def valued(self) -> list[str]:
+        """The columns whose values count, rather than only which of them are equal."""
+        others = [self.target, *filter(None, [self.weight, self.offset])]
         return list(dict.fromkeys([*self.features, *others]))
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys([*self.valued, *self.clusters, *self.absorbed]))
 
 
 def flag(option: str, name: str) -> str:
@@ -111,11 +117,14 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
     clusters = [lookup(first, name, "--errors") for name in roles.clusters]
     target = lookup(first, wanted, "--target")
     weight = None if roles.weight is None else lookup(first, roles.weight, "--weight")
+    absorbed = _each(headers, roles.absorb, "--absorb") + (formula.absorbed if formula else [])
+    absorbed = list(dict.fromkeys(absorbed))
     dropped = Header("", tuple(_each(headers, roles.drop, "--drop")))
     listed = None if roles.features is None else _each(headers, roles.features, "--features")
     for name, role in ((target, "--target"), (weight, "--weight")):
         if name and (
-            name in (listed or []) or name in dropped.names or (role, name) == ("--weight", target)
+            name in (*(listed or []), *dropped.names, *absorbed)
+            or (role, name) == ("--weight", target)
         ):
             raise InputError(f'"{name}" is the {role} column, so it cannot also have another part.')
         if name in first.repeated:
@@ -133,6 +142,7 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
             seen.update(extra)
     categorical = set(_each(headers, roles.categorical, "--categorical"))
     notes = []
+    others = [name for name in others if name not in absorbed]
     only_clusters = [name for name in clusters if name in others and name not in categorical]
     others = [name for name in others if name not in only_clusters]
     if only_clusters and listed is None and formula is None and not dropped.find(only_clusters[0]):
@@ -160,6 +170,7 @@ def select(headers: Sequence[Header], roles: ColumnOptions) -> Selection | None:
         raise InputError(f'"{numeric.pop()}" must hold numbers, so it cannot be --categorical.')
     selection = Selection(target, features, weight, categorical, listed is not None, notes)
     selection.offset, selection.clusters, selection.formula = offset, clusters, formula
+    selection.absorbed = absorbed
     selection.declared = frozenset(
         first.find(name) or name for name in frozenset().union(*(h.categories for h in headers))
     )

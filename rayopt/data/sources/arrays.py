@@ -11,6 +11,7 @@ from scipy import sparse
 
 from rayopt.arrays import Matrix
 from rayopt.data.columns.encoding import Encoding
+from rayopt.data.columns.keys import Grouped
 from rayopt.data.formats.table import even_span
 from rayopt.data.rows import Contents, KeptRows, Layout, Reader, S
 from rayopt.data.sources.base import Dataset, Extent, Source, TaskRunner
@@ -27,6 +28,10 @@ ENTRIES_PER_AGENT = 100_000  # fewer are not worth another actor
 
 def checksum(previous: int, rows: Rows) -> int:
     X, y, weights = rows
+    if isinstance(X, Grouped):
+        for own in X.groups:
+            previous = zlib.crc32(np.ascontiguousarray(own.values).data, previous)
+        X = X.X
     arrays = [X.data, X.indices, X.indptr] if sparse.issparse(X) else [X]
     arrays = [X.numbers, X.codes] if isinstance(X, Coded) else arrays
     for array in (*arrays, y, *([] if weights is None else [weights])):
@@ -145,8 +150,6 @@ class Reordered(Source):
     def split(self, agents: int) -> Dataset:
         data = self.source.split(1)
         found, events = run_alone(lambda team: data.reader.read(team, data.sources, KeptRows))
-        if found.encoding and found.encoding.clusters:
-            raise InputError('Clustered errors read the files again, so split must be "order".')
         reader = ArrayReader(
             found.columns, found.rows, found.target, found.levels, found.encoding, found.libsvm_base
         )

@@ -73,8 +73,8 @@ def _add_by_name(a: dict[str, Any], b: dict[str, Any], join: Any = operator.add)
 
 
 def _used(shard: Shard, encoding: Encoding) -> Iterator[Batch]:
-    names = dict.fromkeys([*(column.name for column in encoding.used), *encoding.clusters])
-    return shard.batches(list(names), [*encoding.categories, *encoding.clusters])
+    names = dict.fromkeys([*(column.name for column in encoding.used), *encoding.keyed])
+    return shard.batches(list(names), [*encoding.categories, *encoding.keyed])
 
 
 def _kept_levels(encoding: Encoding, shard: Shard) -> dict[str, Levels]:
@@ -135,16 +135,17 @@ class FileReader(Reader):
         self, selection: Selection, guess: Encoding, shard: Shard, feed: _Feed[S], met: LevelsMet
     ) -> dict[str, Profile]:
         """Profile the columns. `feed` is spoilt, with −1 rows, as soon as `guess` proves wrong."""
-        profiles = {name: Profile() for name in selection.names}
+        profiles = {name: Profile() for name in selection.valued}
         identifying = set(filter(named_like_an_identifier, selection.features))
         levelled = selection.categorical or selection.declared & set(selection.names)
-        hopeful = not (levelled or selection.formula or selection.offset or selection.clusters)
+        keyed = selection.clusters or selection.absorbed
+        hopeful = not (levelled or keyed or selection.formula or selection.offset)
         for batch in shard.batches(selection.names, selection.categorical & set(selection.names)):
             for name, profile in profiles.items():
                 profile.observe(
                     batch.cells[name], name in identifying, self.options.date_order is not None
                 )
-            met.observe(batch)
+            met.observe(batch, list(profiles))
             hopeful = hopeful and all(
                 p.counts["number"] == p.counts["present"] for p in profiles.values()
             )
@@ -192,15 +193,14 @@ class FileReader(Reader):
             yield from self._agree_on_levels(team, shards, met, encoding)
         if selection.formula:
             encoding.apply(selection.formula, self.roles.intercept)
-        if encoding.categories or selection.formula:
+        if encoding.categories or encoding.absorbed or selection.formula:
             _require_width(encoding)
 
         def encoded(shard: Shard, feed: _Feed[S]) -> _Feed[S]:
             if encoding == guess and feed.tally.rows >= 0:
                 return feed
-            feed = _Feed(
-                make_sink(Layout(encoding.width, encoding.sparse, encoding.coding)), team.durable
-            )
+            layout = Layout(encoding.width, encoding.sparse, encoding.coding)
+            feed = _Feed(make_sink(layout), team.durable)
             for batch in _used(shard, encoding):
                 feed.encode(encoding, batch, self.roles)
             return feed
@@ -230,7 +230,9 @@ class FileReader(Reader):
     def _clustered(self, shard: Shard, encoding: Encoding) -> Iterator[tuple[Rows, Array]]:
         for batch in _used(shard, encoding):
             kept = encoding.complete(batch)
-            keys = np.column_stack([keys_of(batch.cells[name]) for name in encoding.clusters])
+            keys = np.column_stack(
+                [keys_of(batch.cells[name]).values for name in encoding.clusters]
+            )
             keys = keys if kept is None else keys[kept]
             for rows in encoding.blocks(batch, kept, self.roles.labels):
                 yield rows, keys[: len(rows.y)]
@@ -283,6 +285,11 @@ def _require_width(encoding: Encoding) -> None:
         raise InputError(
             f"The categories give {len(names):,} columns, past the limit of "
             f"{limits.MAX_COLUMNS:,}. Leave some out with --drop."
+        )
+    if encoding.absorbed and len(names) > limits.MAX_ABSORBED_SUMS:
+        raise InputError(
+            f"Beside absorbed effects there can be {limits.MAX_ABSORBED_SUMS:,} columns, not "
+            f"{len(names):,}. Absorb the largest categories too."
         )
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)

@@ -24,6 +24,9 @@ class Reading:
     disagreement: float
     optimality: float
     hopeless: bool = False  # no more steps could bring the bound within tol
+    answer: Array | None = (
+        None  # a point that the bound holds for, and that is better than the mean
+    )
 
     @property
     def error(self) -> float:

@@ -14,7 +14,7 @@ from rayopt.methods.monitors.base import Monitor, Reading
 from rayopt.methods.prepare import Start, search_for
 from rayopt.rounds import Rounds, Team
 from rayopt.stopping.curvature import FLAT_NOTE, Curvature
-from rayopt.stopping.distance import Enclosure, estimated_step, evaluate
+from rayopt.stopping.distance import Enclosure, Evaluation, estimated_step, evaluate
 from rayopt.stopping.norms import relative
 from rayopt.stopping.verdict import DISTANCE, UNKNOWN
 
@@ -113,33 +113,45 @@ class DistanceMonitor(Monitor[DistanceState]):
             # Linear costs have no curvature: take the one at which they would move x by its size.
             typical = float(np.sqrt(state.least * state.most)) or total / (size or 1.0) or 1.0
             sizes = norm.sizes(mean, total / (state.most or typical), roughly=True)
-            if self.search.quadratic and state.curvature.least:
-                step = estimated_step(state.curvature, gradient.value, typical)
-            else:
-                step = gradient.value / weights**2 / typical
+            step = self._step(mean, gradient.value, typical)
             optimality = relative(norm.lengths(step[None])[0], sizes)
             if residual is not None:
                 optimality += residual.value * weights.max() / sizes[0]
             return (
-                float(value.value),
+                float(value.value) + self._penalty(mean),
                 min(relative(apart.value, sizes), _FAR),
                 min(optimality, _FAR),
             )
 
         return guess
 
+    def _penalty(self, z: Array) -> float:
+        """What the objective has beside the costs that are watched."""
+        return 0.0
+
+    def _step(self, mean: Array, gradient: Array, typical: float) -> Array:
+        if self.search.quadratic and self.state.curvature.least:
+            return estimated_step(self.state.curvature, gradient, typical)
+        return gradient / self.search.norm.weights**2 / typical
+
+    def _enclose(
+        self, estimates: Estimates, mean: Array, here: Evaluation, at_once: bool
+    ) -> Rounds[Enclosure]:
+        state, search = self.state, self.search
+        if at_once:
+            return search.enclose_at_once(mean, here, state.curvature)
+        ball = yield from search.enclose(mean, estimates.multipliers, here, state.curvature)
+        state.curvature = ball.curvature
+        return ball
+
     def bound(self, estimates: Estimates, mean: Array, *, at_once: bool) -> Rounds[Reading]:
-        state, search, norm = self.state, self.search, self.search.norm
+        state, norm = self.state, self.search.norm
         guess = self._guess(estimates, mean)
         apart = self.team.later_max(norm.lengths(estimates.x - mean))
         pending = evaluate(self.team, self.block, mean)
         yield from self.team.flush()
         here = pending()
-        if at_once:
-            ball = search.enclose_at_once(mean, here, state.curvature)
-        else:
-            ball = yield from search.enclose(mean, estimates.multipliers, here, state.curvature)
-            state.curvature = ball.curvature
+        ball = yield from self._enclose(estimates, mean, here, at_once)
         reach = here.reach(norm.weights)
         whole = ball.bound(norm, mean, apart.value, reach)
         own = ball.bound(norm, mean, 0.0, reach)
@@ -150,7 +162,7 @@ class DistanceMonitor(Monitor[DistanceState]):
         if guessed > 0 and whole > self._tol:
             found = own if own < UNKNOWN else max(self._tol, state.calibration * guessed)
             state.calibration = _CAUTION * found / guessed
-        return Reading(here.value, disagreement, own, hopeless)
+        return Reading(here.value + self._penalty(mean), disagreement, own, hopeless)
 
     def _rounding_prevails(self, ball: Enclosure, mean: Array, reach: float) -> bool:
         """Whether rounding alone exceeds tol, and the agents are as near as it lets one see."""

@@ -71,6 +71,10 @@ class NewtonSolver(Solver[NewtonState]):
             self.team.announce(history_row(self.team, state.steps, value, state.estimate))
         if state.estimate > tol and not stepper.stuck:
             return
+        if not (self.goal.checked or stepper.stuck) and stepper.start.smooth:
+            self.status = "converged"
+            self._final = value, state.estimate
+            return
         last = stepper.stuck or state.stage >= _MOST_STAGES
         unfinished = yield from self._left_to_later_stages(here)
         if unfinished <= tol or last:

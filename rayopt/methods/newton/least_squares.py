@@ -17,7 +17,7 @@ from rayopt.linalg.least_squares import FactoredProblem
 from rayopt.methods.base import Outcome, Solver, history_row
 from rayopt.methods.newton.refinement import TEN_DIGITS, Correction, ExactFit, Setting
 from rayopt.rounds import Rounds, Team
-from rayopt.stopping.least_squares import Sensitivity
+from rayopt.stopping.least_squares import Errors, Sensitivity
 from rayopt.stopping.verdict import DISTANCE, Goal, Status, rounded_up, verdict
 from rayopt.threads import in_threads
 
@@ -37,7 +37,9 @@ def _unexplained(gradient: Array, w: Array, lower: Array, upper: Array) -> Array
 
 
 def _solve_factor(setting: Setting, factor: Factor) -> ExactFit:
-    problem = FactoredProblem.of(factor, setting.intercept, setting.penalty.ridge)
+    demeaned = setting.demeaned
+    sizes = None if demeaned is None else demeaned.sizes
+    problem = FactoredProblem.of(factor, setting.intercept, setting.penalty.ridge, sizes)
     lower, upper = setting.penalty.limits(problem.A.shape[1])
     w = problem.bounded(lower, upper)
     kkt = np.zeros(len(w))
@@ -48,9 +50,11 @@ def _solve_factor(setting: Setting, factor: Factor) -> ExactFit:
         problem.inverse_root, problem.rounded_norms, problem, problem.moments, setting.intercept
     )
     known = Correction(problem, sensitivity, TEN_DIGITS, np.arange(len(w)))
-    accuracy, again = setting.judge(
-        x, sensitivity.of_solution(problem, w, factor.from_gram, kkt), known
-    )
+    errors = sensitivity.of_solution(problem, w, factor.from_gram, kkt)
+    if demeaned is not None:
+        errors = Errors(errors.each + demeaned.errors(problem, w), errors.scales)
+    accuracy, again = setting.judge(x, errors, known)
+    again = again and demeaned is None  # another pass would round the rows in the same way
     return ExactFit(
         x,
         problem.value(w),

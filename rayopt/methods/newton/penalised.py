@@ -9,11 +9,11 @@ from typing import Any, Literal
 import numpy as np
 
 from rayopt.arrays import Array
-from rayopt.errors import InputError
 from rayopt.linalg.factor import Factor, triangle
-from rayopt.linalg.folds import Folds
+from rayopt.linalg.folds import Folds, curve, too_few_rows
 from rayopt.linalg.lasso import lasso, unexplained
 from rayopt.linalg.least_squares import FactoredProblem
+from rayopt.losses.squared import Squared
 from rayopt.methods.newton.refinement import ExactFit
 from rayopt.rounds import Rounds, Team
 from rayopt.stopping.least_squares import Errors, Sensitivity
@@ -32,6 +32,11 @@ class Tuning:
     lasso: float | Literal["auto"]
     standardised: bool
     folds: int  # 1 if nothing is to be chosen
+    C: float | Literal["auto"] = 1.0
+
+    @property
+    def chosen(self) -> str:
+        return next(name for name in ("ridge", "lasso", "C") if getattr(self, name) == "auto")
 
 
 def _columns(factor: Factor, kept: Array, units: Array) -> Factor:
@@ -54,17 +59,15 @@ def _path(H: Array, c: Array, ridges: Array, lassos: Array) -> Array:
         return (c @ vectors) / (values.clip(min=0) + ridges[:, None]) @ vectors.T
     rows = [np.zeros(len(c))]
     for ridge, weight in zip(ridges, lassos, strict=True):
-        rows.append(lasso(H + ridge * np.eye(len(c)), c, weight, rows[-1]))
+        own = H + ridge * np.eye(len(c))
+        rows.append(lasso(own, own @ rows[-1] - c, weight, rows[-1]))
     return np.array(rows[1:])
 
 
 def _cross_validated(folds: Folds, tuning: Tuning, intercept: bool, units: Array) -> dict[str, Any]:
     whole = folds.without(None)
     if min(own.rows for own in folds.factors) == 0:
-        raise InputError(
-            f"{whole.rows:,} rows, or so few different ones, cannot fill {tuning.folds} folds. "
-            "Lower --folds, or give the penalty as a number."
-        )
+        raise too_few_rows(whole.rows, tuning.folds)
     H, c = _normal_equations(whole, intercept, units)
     if tuning.lasso == "auto":
         values = (np.abs(c).max() or 1.0) * np.geomspace(1, _LASSO_RANGE, _PATH)
@@ -85,18 +88,8 @@ def _cross_validated(folds: Folds, tuning: Tuning, intercept: bool, units: Array
         origin = np.zeros(len(mean)) if not intercept else mean
         R = held_out.shifted(origin)
         squares.append(np.square(R[:, 1:-1] @ w.T - R[:, -1:]).sum(axis=0))
-    errors = np.sum(squares, axis=0) / weights.sum()
-    deviations = np.std(np.array(squares) / weights[:, None], axis=0, ddof=1) / np.sqrt(
-        len(weights)
-    )
-    return {
-        "penalty": "lasso" if tuning.lasso == "auto" else "ridge",
-        "chosen": float(values[np.argmin(errors)]),
-        "folds": tuning.folds,
-        "values": values.tolist(),
-        "mse": errors.tolist(),
-        "standard_errors": deviations.tolist(),
-    }
+    found = curve(tuning.chosen, values, np.array(squares), weights)
+    return found | {"measure": Squared.held_out_measure}
 
 
 def _solve(tuning: Tuning, intercept: bool, folds: Folds) -> ExactFit:
@@ -115,7 +108,7 @@ def _solve(tuning: Tuning, intercept: bool, folds: Folds) -> ExactFit:
     H += ridge * np.eye(width)
     u, kept = np.zeros(width), np.arange(width)
     if weight:
-        u = lasso(H, c, weight, u)
+        u = lasso(H, -c, weight, u)
         kept = np.flatnonzero((u != 0) | (np.abs(c - H @ u) > _NEARLY_ACTIVE * weight))
     each = np.zeros(width + intercept)
     R = whole.R[1:, 1:] if intercept else whole.shifted(0.0)[:, 1:]

@@ -36,7 +36,7 @@ def _entries(design: Design) -> Array:
 def _hessian(cost: LinearCost, T: Coordinates, columns: Array) -> Array:
     design = cost.design
     part = Design(design.X[:, columns[: len(columns) - design.intercept]], design.intercept)
-    own = Coordinates(T.scale[columns], T.left[columns], T.right[columns], T.shift[columns])
+    own = T.among(columns)
     return part.gram(cost.weights, own) + own.congruent(np.diag(cost.ridge[columns]))
 
 

@@ -13,7 +13,7 @@ from rayopt.linalg.compensated import Pair, exact
 from rayopt.linalg.least_squares import NormalEquations
 from rayopt.linalg.moments import Moments
 from rayopt.penalty import Penalty
-from rayopt.stopping.least_squares import Errors, Sensitivity
+from rayopt.stopping.least_squares import Demeaned, Errors, Sensitivity
 from rayopt.stopping.verdict import UNKNOWN
 
 # Whatever tol is, an exact method is expected to give ten digits: of the whole solution, and of
@@ -56,6 +56,7 @@ class Setting:
     penalty: Penalty
     intercept: bool
     tol: float
+    demeaned: Demeaned | None = None  # if effects have been absorbed
 
     def with_intercept(self, w: Array, moments: Moments) -> Array:
         return np.append(w, moments.mean[-1] - moments.mean[:-1] @ w) if self.intercept else w

@@ -66,6 +66,11 @@ class SvmNewton(Solver[SvmState]):
         self._norms = [own.design.row_norms(T) if screened else None for own in samples]
         self._cached: tuple[tuple[bytes, float], list[Window]] | None = None
 
+    def start_from(self, x: Array) -> None:
+        """An optimum for a nearby C."""
+        self.state.z = self.state.anchor = self.T.locate(x)
+        self.state.width = self.state.anchor_width = _FIRST_WIDTH / _NARROWING
+
     def adopt(self, old: Mapping[str, Any]) -> Rounds[None]:
         yield from ()
         restore(self.state, dict(old))
