@@ -1,6 +1,7 @@
 """Array types, and the checks and small operations that every layer uses."""
 
 import sys
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ TINY = 1e-300  # stands in for zero in a denominator
 HUGE = 1e150  # past this a square overflows
 # Up to this many unknowns a d×d matrix is cheap to hold and to factorise.
 DENSE_LIMIT = 1500
+_PIECE = 1 << 15  # numbers; a few such vectors fit a core's own cache
 # A curvature this far below the greatest cannot be told from none: in a matrix, and in products
 # taken through the rows, which keep twice the digits.
 FLAT, FLAT_IN_ROWS = 1e-13, 1e-25
@@ -106,3 +108,22 @@ def dot(a: Array, b: Array) -> float:
 
 def norm(a: Array) -> float:
     return float(np.sqrt(dot(a, a)))
+
+
+def in_pieces(function: Callable[..., Array], *columns: Array) -> Array:
+    """An elementwise function of long vectors, whose temporaries then stay in the cache."""
+    count = len(columns[0])
+    if count <= _PIECE:
+        return function(*columns)
+    whole = np.empty(count)
+    for start in range(0, count, _PIECE):
+        part = slice(start, start + _PIECE)
+        whole[part] = function(*(own[part] for own in columns))
+    return whole
+
+
+def sum_of_pieces(function: Callable[..., float], *columns: Array) -> float:
+    if len(columns[0]) <= _PIECE:
+        return function(*columns)
+    parts = (slice(start, start + _PIECE) for start in range(0, len(columns[0]), _PIECE))
+    return sum(function(*(own[part] for own in columns)) for part in parts)

@@ -63,7 +63,7 @@ def run(
     overwrite: o.Overwrite = False,
     json: o.Json = False,
 ) -> None:
-    """Run a workload file. SolverOptions given here replace the file's."""
+    """Run a workload file. Options given here replace the file's."""
     with run_progress(out) as progress:
         from rayopt.experiments.run import run_file
         from rayopt.storage.folder import RunFolder

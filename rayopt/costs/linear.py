@@ -9,7 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from rayopt.arrays import DENSE_LIMIT, FLAT_IN_ROWS, Array, Matrix, as_array, as_matrix, dense
+from rayopt.arrays import (
+    DENSE_LIMIT,
+    FLAT_IN_ROWS,
+    Array,
+    Matrix,
+    as_array,
+    as_matrix,
+    dense,
+    in_pieces,
+    sum_of_pieces,
+)
 from rayopt.costs.base import Cost
 from rayopt.errors import InputError, require_positive
 from rayopt.linalg.coded import Coded
@@ -77,15 +87,19 @@ class LinearCost(Cost):
             known = self._known = _AtPoint(key, self.loss, self.design.scores(self._point(z)))
         return known
 
+    def _weighted(self, function: Callable[[Array, Array], Array], scores: Array) -> Array:
+        return in_pieces(lambda s, y, w: w * function(s, y), scores, self.y, self.weights)
+
     def _slopes(self, z: Array) -> Array:
+        """With the rows' weights."""
         known = self._at(z)
         if known.slopes is None:
-            known.slopes = self.loss.derivative(known.scores, self.y)
+            known.slopes = self._weighted(self.loss.derivative, known.scores)
         return known.slopes
 
     def row_slopes(self, x: Array) -> Array:
         """The derivative by each row's score, as a column."""
-        return (self.weights * self._slopes(x))[:, None]
+        return self._slopes(x)[:, None]
 
     def slopes_along(self, x: Array, direction: Array) -> Callable[[float], float]:
         """The rows are multiplied once, however many lengths are tried."""
@@ -93,23 +107,34 @@ class LinearCost(Cost):
         scores, moves, point = self.scores(x), self.design.scores(move), self._point(x)
 
         def slope(t: float) -> float:
-            of_rows = (self.weights * self.loss.derivative(scores + t * moves, self.y)) @ moves
+            def of_piece(score: Array, change: Array, y: Array, weights: Array) -> float:
+                return (weights * change) @ self.loss.derivative(score + t * change, y)
+
+            of_rows = sum_of_pieces(of_piece, scores, moves, self.y, self.weights)
             return float(of_rows + (self.ridge * (point + t * move)) @ move)
 
         return slope
 
     def value(self, x: Array) -> float:
-        losses = self.weights @ self.loss.value(self.scores(x), self.y)
+        losses = sum_of_pieces(
+            lambda s, y, w: w @ self.loss.value(s, y), self.scores(x), self.y, self.weights
+        )
         return float(losses + self.ridge @ self._point(x) ** 2 / 2)
 
     def gradient(self, x: Array) -> Array:
-        slopes = self.weights * self._slopes(x)
+        slopes = self._slopes(x)
         return self._adjoint(self.design.adjoint(slopes) + self.ridge * self._point(x))
 
     def gradient_magnitude(self, x: Array) -> Array:
-        terms = np.sqrt(self._column_squares * (self.weights @ self._slopes(x) ** 2))
+        slopes = self._slopes(x)
+        squares = np.einsum("i,i,i", slopes, slopes, self._inverse_weights)
+        terms = np.sqrt(self._column_squares * squares)
         terms = terms + self.ridge * np.abs(self._point(x))
         return terms if self.T is None else self.T.adjoint_magnitude(terms)
+
+    @cached_property
+    def _inverse_weights(self) -> Array:
+        return np.divide(1, self.weights, out=np.zeros(len(self.y)), where=self.weights > 0)
 
     @cached_property
     def _column_squares(self) -> Array:
@@ -121,7 +146,7 @@ class LinearCost(Cost):
             return self.design, self.weights
         known = self._at(z)
         if known.curved is None:
-            curvatures = self.weights * self.loss.second_derivative(known.scores, self.y)
+            curvatures = self._weighted(self.loss.second_derivative, known.scores)
             if 2 * np.count_nonzero(curvatures) > len(curvatures):
                 known.curved = self.design, curvatures
             else:
@@ -138,8 +163,11 @@ class LinearCost(Cost):
         if self.T is None:
             return plain
         left = self.T.left
-        along = left[-1] if rows.intercept and not left[:-1].any() else rows.scores(left)
-        return self.T.diagonal(plain, self.ridge * left + rows.adjoint(curvatures * along))
+        if rows.intercept and not left[:-1].any():
+            across = left[-1] * rows.adjoint(curvatures)
+        else:
+            across = rows.adjoint(curvatures * rows.scores(left))
+        return self.T.diagonal(plain, self.ridge * left + across)
 
     @cached_property
     def _ridge_hessian(self) -> Array:

@@ -114,7 +114,7 @@ class KeptRows:
         if self._coding:
             numbers = self._data.array(np.zeros((0, len(self._coding.numbers_at))))
             codes = self._columns.array(np.zeros((0, len(self._coding.sizes)), np.int32))
-            return Rows(Coded(numbers, codes, self._coding), y, weights)
+            return Rows(Coded(numbers, codes, self._coding).by_cells(), y, weights)
         if not self.sparse:
             X = self._data.array(np.zeros((0, self.width)))
             return Rows(X.astype(float, copy=False), y, weights)

@@ -1,5 +1,6 @@
 """A design whose categories are integer codes, and the sums that need no column for each level."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -11,6 +12,8 @@ from scipy import sparse
 from rayopt.arrays import Array, Matrix
 
 _DENSE_PAIRS = 1 << 20  # up to this many pairs of levels are counted in a table (8 MB)
+_PIECE, _PAIRED = 1 << 14, 1 << 18  # rows at a time: for the cache, and for memory
+_LONG = 1 << 16  # rows, below which a product takes no time to speak of
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +86,36 @@ class Coded:
         return sum((np.bincount(own, values, levels) for own in self.codes.T), np.zeros(levels))
 
     def __matmul__(self, w: Array) -> Array:
-        effects = self.coding.by_level(w[self.coding.levels_at])
         scores = self.numbers @ w[self.coding.numbers_at]
+        self._add_effects(self.coding.by_level(w[self.coding.levels_at]), scores)
+        return scores
+
+    @property
+    def _groups(self) -> int:
+        """The size of the table that rows are summed into."""
+        return sum(self.coding.sizes)
+
+    def _add_effects(self, effects: Array, scores: Array) -> None:
         for own in self.codes.T:
             scores += effects.take(own, axis=0)
-        return scores
+
+    def _pair_counts(self, weights: Array) -> Matrix:
+        pairs = PairCounts(self.coding)
+        for start in range(0, len(weights), _PAIRED):
+            pairs.add(self.codes[start : start + _PAIRED], weights[start : start + _PAIRED])
+        return pairs.matrix()
+
+    def by_cells(self) -> "Coded":
+        """The same matrix, for many products: quicker if rows repeat their levels' combinations."""
+        if len(self.codes) < _LONG or math.prod(self.coding.sizes) > len(self.codes):
+            return self
+        sizes, firsts = self.coding.sizes, self.coding.firsts
+        every = np.ravel_multi_index(tuple((self.codes - firsts).T), sizes)
+        met = np.bincount(every) > 0
+        codes = np.column_stack(np.unravel_index(np.flatnonzero(met), sizes)) + firsts
+        distinct = Coded(np.zeros((len(codes), 0)), codes.astype(np.int32), self.coding)
+        numbers = np.asfortranarray(self.numbers)  # BLAS is slow on short rows
+        return _Celled(numbers, self.codes, self.coding, (met.cumsum() - 1)[every], distinct)
 
     def __rmatmul__(self, r: Array) -> Array:
         if r.ndim == 2:
@@ -119,19 +147,57 @@ class Coded:
     def gram(self, weights: Array, shift: Array) -> Array:
         """Of [X, 1], with `shift` taken from the numbers."""
         coding, size = self.coding, self.coding.width + 1
-        rows = np.column_stack([self.numbers - shift, np.ones(len(weights))])
-        weighted = rows * weights[:, None]
-        pairs = PairCounts(coding)
-        pairs.add(self.codes, weights)
+        numbers = np.zeros((len(shift) + 1,) * 2)
+        across = np.zeros((sum(coding.sizes), len(numbers)))
+        piece = max(_PIECE, 4 * self._groups)
+        for start in range(0, len(weights), piece):
+            part = self[start : start + piece]
+            rows = np.ones((len(part.codes), len(numbers)), order="F")
+            np.subtract(part.numbers, shift, out=rows[:, :-1])
+            weighted = rows * weights[start : start + piece, None]
+            numbers += rows.T @ weighted
+            across += part.level_sums(weighted)
         own, at = coding.with_column, np.append(coding.numbers_at, size - 1)
-        across = self.level_sums(weighted)[own]
+        across = across[own]
         total = np.empty((size, size))
-        total[np.ix_(at, at)] = rows.T @ weighted
+        total[np.ix_(at, at)] = numbers
         total[np.ix_(coding.levels_at, at)] = across
         total[np.ix_(at, coding.levels_at)] = across.T
-        levels = pairs.matrix()[own][:, own].toarray()
+        levels = self._pair_counts(weights)[own][:, own].toarray()
         total[np.ix_(coding.levels_at, coding.levels_at)] = levels + np.diag(across[:, -1])
         return total
+
+
+@dataclass(frozen=True, eq=False)
+class _Celled(Coded):
+    """Sums go first by cell, a combination of levels, so a row is met once for all categories."""
+
+    cells: Array  # each row's
+    distinct: Coded  # a row for each cell
+
+    def __getitem__(self, rows: Any) -> Coded:
+        plain = self.numbers[rows], self.codes[rows], self.coding
+        return _Celled(*plain, self.cells[rows], self.distinct)
+
+    @property
+    def _groups(self) -> int:
+        return len(self.distinct.codes)
+
+    def _by_cell(self, values: Array) -> Array:
+        if values.ndim == 2:
+            return np.column_stack([self._by_cell(own) for own in values.T])
+        return np.bincount(self.cells, values, self._groups)
+
+    def level_sums(self, values: Array) -> Array:
+        return self.distinct.level_sums(self._by_cell(values))
+
+    def _add_effects(self, effects: Array, scores: Array) -> None:
+        of_cells = effects[self.distinct.codes].sum(axis=1)
+        for start in range(0, len(scores), _PIECE):
+            scores[start : start + _PIECE] += of_cells[self.cells[start : start + _PIECE]]
+
+    def _pair_counts(self, weights: Array) -> Matrix:
+        return self.distinct._pair_counts(self._by_cell(weights))
 
 
 class PairCounts:

@@ -132,11 +132,7 @@ class Design:
         restore = np.eye(X.shape[1] + 1, self.size)  # A = [X − shift, 1]·restore
         restore[-1, X.coding.numbers_at] = shift
         restore = restore if T is None else T.adjoint(restore)
-        total = np.zeros((len(restore), len(restore)))
-        for start in range(0, len(weights), _CHUNK_ENTRIES):
-            part = slice(start, start + _CHUNK_ENTRIES)
-            total += X[part].gram(weights[part], shift)
-        return restore.T @ total @ restore
+        return restore.T @ X.gram(weights, shift) @ restore
 
     def row_norms(self, T: Coordinates) -> Array:
         """The length of every row of AT."""

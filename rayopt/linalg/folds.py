@@ -1,7 +1,7 @@
 """One factor for each fold of a cross-validation, so that a whole path needs no further pass."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import add
 from typing import Any
 
@@ -12,28 +12,29 @@ from rayopt.errors import InputError
 from rayopt.linalg.coded import Coded
 from rayopt.linalg.factor import Factor
 
-_BLOCK_ENTRIES = 1 << 20  # made dense at a time
-_HASHED_ENTRIES = 1 << 16  # at a time, so that they stay in the cache
+_BLOCK_ENTRIES = 1 << 21  # made dense at a time
 _MIX = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
+
+
+@lru_cache(4)
+def _odd_numbers(count: int) -> Array:
+    return np.random.default_rng(0).integers(0, 2**63, count, np.uint64) * 2 + 1
 
 
 def _mixed_rows(X: Matrix) -> Array:
     """For each row, the sum of its numbers' bits, each column's times an odd number of its own."""
     if isinstance(X, Coded):
         X = X.tocsr()
-    odd = np.random.default_rng(0).integers(0, 2**63, X.shape[1], np.uint64) * 2 + 1
-    with np.errstate(over="ignore"):
-        bits = (X.data if is_sparse(X) else X).astype(np.float32).view(np.uint32)
+    odd = _odd_numbers(X.shape[1])
+    bits = np.asarray(X.data if is_sparse(X) else X, float).view(np.uint64)
     if is_sparse(X):
         return np.diff(np.append(np.uint64(0), (bits * odd[X.indices]).cumsum())[X.indptr])
-    return np.einsum("ij,j->i", bits, odd, dtype=np.uint64)
+    return np.einsum("ij,j->i", bits, odd)
 
 
 def folds_of(X: Matrix, y: Array, count: int) -> Array:
     """From the bits of the row itself, so neither its agent nor its place matters."""
-    size = max(_HASHED_ENTRIES // X.shape[1], 1) if isinstance(X, np.ndarray) else _HASHED_ENTRIES
-    parts = [_mixed_rows(X[start : start + size]) for start in range(0, len(y), size)]
-    mixed = np.concatenate([np.zeros(0, np.uint64), *parts]) + _mixed_rows(y[:, None]) * _MIX
+    mixed = _mixed_rows(X) + _mixed_rows(y[:, None]) * _MIX
     mixed = (mixed ^ mixed >> 32) * _MIX
     return ((mixed >> 32) % count).astype(np.intp)
 
@@ -93,16 +94,19 @@ class FoldedQR:
             self.folds += Folds((Factor.of(X, y, weights),))
             return
         size = max(_BLOCK_ENTRIES // X.shape[1], 4 * count * X.shape[1])
+        room = np.empty((min(size, len(y)), X.shape[1]))
         for start in range(0, len(y), size):
             part = slice(start, start + size)
-            block, target = dense(X[part]), y[part]
-            fold = folds_of(block, target, count)
-            own = (np.flatnonzero(fold == k) for k in range(count))
-            self.folds += Folds(
-                tuple(
-                    Factor.of(
-                        block[rows], target[rows], None if weights is None else weights[part][rows]
-                    )
-                    for rows in own
-                )
-            )
+            block, target = dense(X[part]).astype(float, copy=False), y[part]
+            fold, factors = folds_of(block, target, count), []
+            for k in range(count):
+                rows = np.flatnonzero(fold == k)
+                own = _rows_into(room[: len(rows)], block, rows)
+                w = None if weights is None else weights[part][rows]
+                factors.append(Factor.of(own, target[rows], w))
+            self.folds += Folds(tuple(factors))
+
+
+def _rows_into(room: Array, X: Array, rows: Array) -> Array:
+    """X[rows], without fresh memory where that is quicker."""
+    return X.take(rows, 0, room, "clip") if X.flags.c_contiguous else X[rows]

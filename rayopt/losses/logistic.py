@@ -23,7 +23,10 @@ class Logistic(Loss):
         return np.log1p(np.exp(-abs(scores))) + (-y * scores).clip(min=0)
 
     def derivative(self, scores: Array, y: Array) -> Array:
-        return -y * self.probability(-y * scores)
+        import numpy as np
+
+        with np.errstate(over="ignore"):
+            return y / (-1 - np.exp(y * scores))
 
     def second_derivative(self, scores: Array, y: Array) -> Array:
         import numpy as np

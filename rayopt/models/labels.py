@@ -19,8 +19,8 @@ _MOST_NUMBERS, _ALWAYS_CLASSES = 30, 10
 
 def class_totals(y: Array, weights: Array | None) -> dict[float, float]:
     """Each label's total weight; cut short where there are too many for classes."""
-    labels, codes = np.unique(y, return_inverse=True)
-    totals = np.bincount(codes, weights, len(labels))
+    labels = np.unique(y)
+    totals = np.bincount(np.searchsorted(labels, y), weights, len(labels))
     return dict(zip(labels[: MAX_CLASSES + 1].tolist(), totals.tolist(), strict=False))
 
 

@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from rayopt.arrays import Array
+from rayopt.arrays import Array, in_pieces
 
 # Scores are binned on the scale asinh(score/knee): a bin is 0.4% of its score wide, or 4e-5.
 _KNEE, _BINS_PER_UNIT = 0.01, 256
 _ROC_POINTS = 100
 FIT_BINS, _FIT_REACH = 24, 3.0  # of predictions, over this many deviations to either side
 _LEAST_BIN = 5  # rows; a smaller bin says little, and shows too much of its rows
+
+
+def _bins_of(scores: Array) -> Array:
+    return np.floor(np.arcsinh(np.nan_to_num(scores / _KNEE)) * _BINS_PER_UNIT)
 
 
 @dataclass(frozen=True)
@@ -28,11 +32,12 @@ class ClassCounts:
         confusion = np.bincount(cells, minlength=classes**2).reshape(classes, classes)
         if classes > 2:
             return cls(confusion)
-        bins = np.floor(np.arcsinh(np.nan_to_num(scores) / _KNEE) * _BINS_PER_UNIT)
-        sides = (np.unique(bins[actual == k], return_counts=True) for k in (0, 1))
-        return cls(
-            confusion, *(Counter(dict(zip(b.tolist(), n.tolist(), strict=True))) for b, n in sides)
-        )
+        bins = in_pieces(_bins_of, scores).astype(int)
+        least = bins.min(initial=0)
+        counts = np.bincount(2 * (bins - least) + (actual == 1))
+        sides = (counts[k::2] for k in (0, 1))
+        met = ({int(b + least): int(own[b]) for b in np.flatnonzero(own)} for own in sides)
+        return cls(confusion, *map(Counter, met))
 
     def __add__(self, other: "ClassCounts") -> "ClassCounts":
         return ClassCounts(

@@ -2,7 +2,7 @@
 
 Floating-point addition is not associative, so sums follow a binary tree over the agents that does
 not depend on where they live. A worker adds the whole subtrees that it holds, and the hub adds
-the rest. ClusterOptions then cannot change a result.
+the rest. Placement then cannot change a result.
 """
 
 from collections.abc import Callable, Sequence

@@ -43,6 +43,8 @@ _TAIL = 100  # the steps still to come, over the last one
 _NEGLIGIBLE = 0.05  # of tol, or of the distance already found: what may be left unsolved
 _MOST_STEPS = 60
 _WILL_DO = 0.05  # of the first slope: with so little left, other lengths are not worth their passes
+_SINGLE_TRIES = 4  # by secants, each a round and one pass, before many lengths are tried at once
+_SECANT_RANGE = 0.25, 4.0  # of the last length; two slopes say little of what lies further
 # A flat direction is flat to 1,000 times the rounding (see FLAT_IN_ROWS), and so is its slope. Any
 # more, and the cost falls along it.
 _FLAT_SLOPE = 1e3
@@ -269,7 +271,14 @@ def newton_length(
     initial = -dot(gradient, step) + extra(0.0)
     if not initial < 0:
         return 1.0
-    (at_one,) = yield from slopes(np.ones(1))
-    if abs(at_one) <= _WILL_DO * -initial or (of_lasso and at_one < 0):
-        return 1.0
+    before, length = (0.0, initial), 1.0
+    for _ in range(1 if of_lasso else _SINGLE_TRIES):
+        (slope,) = yield from slopes(np.array([length]))
+        if abs(slope) <= _WILL_DO * -initial or (of_lasso and slope < 0):
+            return length
+        rise = (slope - before[1]) / (length - before[0])
+        if not 0 < rise < np.inf:
+            break
+        secant = np.clip(1 - slope / rise / length, *_SECANT_RANGE) * length
+        before, length = (length, slope), float(secant)
     return (yield from line_search(slopes, initial, LENGTHS[LENGTHS <= 1] if of_lasso else LENGTHS))

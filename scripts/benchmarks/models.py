@@ -69,7 +69,10 @@ def absorbed() -> Iterator[Row]:
     case = "4 million rows from Parquet, 400,000 and 20,000 levels absorbed"
     apart = np.abs(np.subtract(coef, other)).max()
     yield Row(
-        f"{case}, warm", seconds(ours), f"pyfixest {seconds(theirs)}, {apart:.0e} apart", theirs / ours
+        f"{case}, warm",
+        seconds(ours),
+        f"pyfixest {seconds(theirs)}, {apart:.0e} apart",
+        theirs / ours,
     )
     yield Row("The same, peak memory", f"{mine:.0f} MB", f"pyfixest {peers:.0f} MB", peers / mine)
 
@@ -86,7 +89,10 @@ def classical_errors() -> Iterator[Row]:
     for rows, columns in ((1_000_000, 100), (30_000, 1000)):
         table = pa.table(as_frame(*gaussian(rows, columns)))
         tries = [
-            [timed(lambda k=k, t=table: rayopt.fit(t, "y", errors=k))[0] for k in ("classical", "none")]
+            [
+                timed(lambda k=k, t=table: rayopt.fit(t, "y", errors=k))[0]
+                for k in ("classical", "none")
+            ]
             for _ in range(7)
         ]
         ours, without = np.median(tries, axis=0)

@@ -60,9 +60,7 @@ def _pyfixest(path: Path) -> np.ndarray:
     from pyfixest import feols
 
     formula = f"{TARGET} ~ {' + '.join(NUMBERS)} | {' + '.join(CATEGORIES)}"
-    return (
-        feols(formula, _read(path), "iid", lean=True, copy_data=False).coef()[NUMBERS].to_numpy()
-    )
+    return feols(formula, _read(path), "iid", lean=True, copy_data=False).coef()[NUMBERS].to_numpy()
 
 
 def categories() -> Iterator[Row]:
@@ -149,7 +147,9 @@ def small_file() -> Iterator[Row]:
     if not installed("statsmodels"):
         return
     with scratch() as folder:
-        complete_flights()[:28_000].drop(columns="tailnum").to_csv(path := folder / "t.csv", index=False)
+        complete_flights()[:28_000].drop(columns="tailnum").to_csv(
+            path := folder / "t.csv", index=False
+        )
         ours, _ = timed(lambda: output_of([*RAYOPT, "lstsq", path, "--target", TARGET]), 5)
         theirs, _ = timed(
             lambda: output_of([sys.executable, "-c", _STATSMODELS, path, _FORMULA]), 5

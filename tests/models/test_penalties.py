@@ -178,7 +178,9 @@ def test_auto_for_a_glm_scores_held_out_rows(penalty):
 def test_auto_over_a_graph_draws_newtons_curve():
     central, ring = (fit(ridge="auto", folds=2, **own) for own in ({}, {"graph": "ring"}))
     fine, coarse = (model.result.summary["cv"] for model in (central, ring))
-    expected = np.interp(np.log(coarse["values"]), np.log(fine["values"][::-1]), fine["scores"][::-1])
+    expected = np.interp(
+        np.log(coarse["values"]), np.log(fine["values"][::-1]), fine["scores"][::-1]
+    )
     assert (ring.status, coarse["scores"]) == ("converged", pytest.approx(expected, rel=1e-3))
 
 

@@ -23,7 +23,7 @@ _PAST_EXACT = 2**53  # of the whole numbers that a float holds
 @dataclass(frozen=True)
 class Keys:
     values: Array
-    levels: pa.Array | None = None  # as text, unless every key is its own level
+    levels: pa.Array | None = None  # as text, or null where a level is its key
     codes: Array | None = None  # each row's place among `levels`
 
     def __getitem__(self, rows: Any) -> "Keys":
@@ -63,7 +63,7 @@ def _of_levels(levels: list[str]) -> tuple[Array, pa.Array | None]:
     numbers = pc.if_else(whole, texts, "0").cast(pa.int64()).to_numpy()
     if whole.all():
         return numbers, None
-    return np.where(whole, numbers, _tabulation_hashes(texts)), texts
+    return np.where(whole, numbers, _tabulation_hashes(texts)), pc.if_else(whole, None, texts)
 
 
 def _whole_numbers(cells: Cells) -> Array | None:

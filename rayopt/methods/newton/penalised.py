@@ -59,7 +59,7 @@ def _path(H: Array, c: Array, ridges: Array, lassos: Array) -> Array:
         return (c @ vectors) / (values.clip(min=0) + ridges[:, None]) @ vectors.T
     rows = [np.zeros(len(c))]
     for ridge, weight in zip(ridges, lassos, strict=True):
-        own = H + ridge * np.eye(len(c))
+        own = H + ridge * np.eye(len(c)) if ridge else H
         rows.append(lasso(own, own @ rows[-1] - c, weight, rows[-1]))
     return np.array(rows[1:])
 
