@@ -2,13 +2,16 @@
 
 import argparse
 import sys
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import islice
+from typing import NoReturn
 
 import pandas as pd
 
-from surveys.tables import problems
+from surveys.peers import agreement, compared
+from surveys.tables import Problem, problems
 from surveys.verdicts import Run, survey
 
 # A claim is a bound, but for the rounding of the objective that an SVM's gap is taken from.
@@ -34,6 +37,16 @@ def outcomes(runs: list[Run]) -> str:
     return "\n".join(lines)
 
 
+def against_peers(drawn: Iterable[Problem], processes: int | None) -> NoReturn:
+    with ProcessPoolExecutor(processes) as pool:
+        comparisons = [each for own in pool.map(compared, drawn) for each in own]
+    print(agreement(comparisons))
+    wrong = [each for each in comparisons if not each.agrees]
+    for each in wrong:
+        print(each, file=sys.stderr)
+    sys.exit(bool(wrong))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/survey", description=__doc__)
     parser.add_argument("--tables", type=int, default=200)
@@ -41,8 +54,13 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", choices=["lstsq", "svm"], default=["lstsq", "svm"])
     parser.add_argument("--processes", type=int, help="default: one for each CPU")
     parser.add_argument("--csv", metavar="FILE", help="also write a row for each run")
+    parser.add_argument(
+        "--peers", action="store_true", help="instead, compare estimates with other libraries'"
+    )
     arguments = parser.parse_args()
     drawn = islice(problems(arguments.seed), arguments.tables)
+    if arguments.peers:
+        against_peers(drawn, arguments.processes)
     with ProcessPoolExecutor(arguments.processes) as pool:
         runs = [
             run for own in pool.map(partial(survey, kinds=arguments.kinds), drawn) for run in own

@@ -26,6 +26,20 @@ CASES = {
         costs.Expression("4*x1^4 + exp(x2 - x3)"),
         lambda x: 4 * x[0] ** 4 + cp.exp(x[1] - x[2]),
     ),
+    "huber": (costs.Huber(A, b, 0.5), lambda x: cp.sum(cp.huber(A @ x - b, 0.5)) / 2),
+    "l1": (costs.L1([1, 0, 3], 3), lambda x: cp.abs(x) @ np.array([1, 0, 3])),
+    "lasso": (
+        costs.LeastSquares(A, b) + costs.L1(2.0, 3),
+        lambda x: cp.sum_squares(A @ x - b) / 2 + 2 * cp.norm1(x),
+    ),
+    "sparse logistic": (
+        costs.Logistic(A, y) + costs.L1(0.5, 3),
+        lambda x: cp.sum(cp.logistic(-cp.multiply(y, A @ x))) + cp.norm1(x) / 2,
+    ),
+    "two kinks": (
+        costs.Hinge(A, y) + costs.L1(0.5, 3),
+        lambda x: cp.sum(cp.pos(1 - cp.multiply(y, A @ x))) + cp.norm1(x) / 2,
+    ),
     "sum": (
         costs.Hinge(A, y) + costs.Quadratic(np.eye(3), np.zeros(3)),
         lambda x: cp.sum(cp.pos(1 - cp.multiply(y, A @ x))) + cp.sum_squares(x) / 2,

@@ -252,3 +252,16 @@ def test_estimators_take_frames_with_text_and_categories():
     for action in (svm.predict, lambda X: svm.fit(X, labels)):
         with pytest.raises(ValueError, match="missing value"):
             action(frame.assign(a=frame.a.mask(frame.index == 3)))
+
+
+def test_long_coded_rows_give_the_same_products_by_cells():
+    random = np.random.default_rng(0)
+    coding = Coding((3, 5), np.array([0, 3]), np.array([1, 2, 4, 5, 6, 7]))
+    codes = (random.integers([3, 4], size=(70_000, 2)) + coding.firsts).astype(np.int32)
+    X = Coded(random.normal(size=(len(codes), 2)), codes, coding).by_cells()
+    A, w, r = X.toarray(), random.normal(size=8), random.random(len(codes))
+    assert type(X) is not Coded
+    assert np.allclose(X @ w, A @ w) and np.allclose(r @ X, r @ A)
+    assert np.allclose(X[::3] @ w, A[::3] @ w)
+    A = np.column_stack([A, np.ones(len(A))])
+    assert np.allclose(X.gram(r, np.zeros(2)), A.T * r @ A)
