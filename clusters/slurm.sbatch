@@ -10,10 +10,25 @@
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=8
 #SBATCH --time=02:00:00
+# A lost worker node does not end the job, and a job that loses its first node starts again.
+#SBATCH --no-kill
+#SBATCH --requeue
+#SBATCH --open-mode=append
 # Two minutes before the limit, SIGTERM goes to this script alone. It has become rayopt by then,
 # which saves a checkpoint.
 #SBATCH --signal=B:TERM@120
 set -euo pipefail
+
+# A requeued job goes on from its checkpoint, if it has left one.
+out= before=
+for word in "$@"; do
+    [[ $before == --out ]] && out=$word
+    [[ $word == --out=* ]] && out=${word#--out=}
+    before=$word
+done
+if ((${SLURM_RESTART_COUNT:-0} > 0)) && [[ $1 != bench && -n $out && -e $out/checkpoint.npz ]]; then
+    set -- resume "$out"
+fi
 
 export RAY_USAGE_STATS_ENABLED=0 RAY_AUTH_MODE=token RAY_TMPDIR=/tmp
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
@@ -26,7 +41,7 @@ port=$((20000 + SLURM_JOB_ID % 10000))
 address=$head_ip:$port
 
 start() {
-    srun --nodes=1 --ntasks=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --nodelist="$1" \
+    srun --no-kill --nodes=1 --ntasks=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --nodelist="$1" \
         ray start --block --num-cpus="$SLURM_CPUS_PER_TASK" "${@:2}" &
 }
 
@@ -50,7 +65,7 @@ for _ in range(120):
     if sum(node["Alive"] for node in ray.nodes()) == int(sys.argv[2]):
         sys.exit()
     time.sleep(1)
-sys.exit("Not every node joined the cluster within two minutes.")
+print("Not every node joined within two minutes. The run goes on without them.", file=sys.stderr)
 PYTHON
 
 # Slurm ends the Ray steps when the job ends.

@@ -55,6 +55,8 @@ def solve(
     actors: int | None = None,
     pins: Sequence[str | None] | None = None,
     timeout: float | None = None,
+    wait: float | None = None,
+    direct_lines: bool = True,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -88,7 +90,7 @@ def solve(
         record_messages=record_messages,
         reference=reference,
     )
-    where = ClusterOptions(cluster, actors, pins, timeout)
+    where = ClusterOptions(cluster, actors, pins, timeout, wait, direct_lines)
     program = program_for_costs(costs, network, options, constraints, x0)
     folder = run_folder(out, resume, overwrite)
     result = execute(program, where, folder)

@@ -6,10 +6,15 @@ metadata:
   name: rayopt-fit
 spec:
   # The job runs on the head pod. To continue a run, use: rayopt resume /data/runs/fit --cluster auto
-  entrypoint: rayopt lstsq /data/shards --target y --cluster auto --out /data/runs/fit
+  # It asks for a CPU for each agent, and gives the autoscaler five minutes to find them.
+  entrypoint: rayopt lstsq /data/shards --target y --agents 16 --wait 300 --cluster auto --out /data/runs/fit
   shutdownAfterJobFinishes: true
   rayClusterSpec:
     rayVersion: "2.61.0"
+    enableInTreeAutoscaling: true
+    autoscalerOptions:
+      version: v2
+      idleTimeoutSeconds: 60
     authOptions:
       mode: token
     headGroupSpec:
@@ -19,7 +24,7 @@ spec:
         spec:
           containers:
             - name: head
-              image: REGISTRY/rayopt:0.1.0
+              image: REGISTRY/rayopt:0.2.0
               env: &environment
                 - { name: RAY_USAGE_STATS_ENABLED, value: "0" }
               resources:
@@ -32,15 +37,15 @@ spec:
               persistentVolumeClaim: { claimName: rayopt-data }
     workerGroupSpecs:
       - groupName: agents
-        replicas: 4
-        minReplicas: 4
-        maxReplicas: 4
+        replicas: 0
+        minReplicas: 0
+        maxReplicas: 8
         rayStartParams: {}
         template:
           spec:
             containers:
               - name: worker
-                image: REGISTRY/rayopt:0.1.0
+                image: REGISTRY/rayopt:0.2.0
                 env: *environment
                 resources:
                   requests: &worker { cpu: "4", memory: 8Gi }

@@ -24,7 +24,10 @@ from rayopt.options import options_of
 from rayopt.runtime.options import ClusterOptions
 
 _RUN = [*o.chosen(SolverOptions, "tol", "max_rounds", "seed"), *options_of(ClusterOptions)]
-_RESUME = [*o.chosen(SolverOptions, "max_rounds"), *o.chosen(ClusterOptions, "cluster", "timeout")]
+_RESUME = [
+    *o.chosen(SolverOptions, "max_rounds"),
+    *o.chosen(ClusterOptions, "cluster", "timeout", "wait", "direct_lines"),
+]
 
 app = typer.Typer(
     help=(

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from rayopt.data.formats.blocks import is_dataset
 from rayopt.data.options import ReadOptions
 from rayopt.data.sources import parts as cutting
+from rayopt.data.sources.blocks import block_parts
 from rayopt.models.model import Model, load_model
 from rayopt.models.prediction import Prediction, Predictor, column_hints, labelled, reading_for
 from rayopt.models.stored import StoredModel
 from rayopt.runtime.options import ClusterOptions
+from rayopt.runtime.store import blocks_of
 from rayopt.runtime.tasks import results_in_order
 
 
@@ -25,6 +28,9 @@ def predictor_for(
     keep: Sequence[str] = (),
 ) -> Predictor:
     options = reading_for(model, options)
+    if len(data) == 1 and is_dataset(data[0]):
+        parts = block_parts(blocks_of(data[0], where.cluster))
+        return Predictor(model, parts, options, partial(results_in_order, where=where), keep=keep)
     parts = cutting.parts_of(data, options, column_hints(model), where.actors or 1)
     if (
         where.cluster is None

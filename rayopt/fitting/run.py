@@ -9,10 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from rayopt.data.formats.blocks import is_dataset
 from rayopt.data.formats.frames import is_frame
 from rayopt.data.formula import parse
 from rayopt.data.options import ColumnOptions, ReadOptions
 from rayopt.data.sources.base import Dataset, Source
+from rayopt.data.sources.blocks import Blocks
 from rayopt.data.sources.parts import as_paths
 from rayopt.data.sources.paths import find_files
 from rayopt.data.sources.sharding import Files, Frames
@@ -39,6 +41,7 @@ from rayopt.rounds.events import Noted, Warned
 from rayopt.runtime.checkpoint import settings_of
 from rayopt.runtime.execute import Program, execute
 from rayopt.runtime.options import ClusterOptions
+from rayopt.runtime.store import blocks_of
 from rayopt.runtime.tasks import results_in_order
 from rayopt.solve import announce, network_for, run_folder
 from rayopt.storage.folder import RunFolder
@@ -100,8 +103,10 @@ def describe(data: Any, kind: str, given: Mapping[str, Any]) -> Fit:
     test = filled(TestOptions, given)
     read = filled(ReadOptions, given)
     workload = None
-    if is_frame(data):
-        source: Source = Frames(data, read, columns)
+    if is_dataset(data):
+        source: Source = Blocks(blocks_of(data, cluster.cluster), read, columns)
+    elif is_frame(data):
+        source = Frames(data, read, columns)
     else:
         source = Files(find_files(as_paths(data)), read, columns)
         workload = as_tables(model, test, columns, network, solver, cluster, read)
@@ -134,7 +139,7 @@ def _network(fit: Fit, agents: int | None) -> Network | None:
 def prepare(fit: Fit) -> Prepared:
     """Settle the agents, the network and the method. A misfit is refused before Ray starts."""
     cluster, test = fit.cluster, fit.test.test
-    if test is not None and not is_frame(test):
+    if test is not None and not (is_frame(test) or is_dataset(test)):
         find_files(as_paths(test))
     if fit.network.agents is not None:
         require_agents(fit.network.agents)
@@ -159,7 +164,14 @@ def prepare(fit: Fit) -> Prepared:
         cluster = replace(cluster, pins=data.pins)
     kind = partial(SeveralTargets, others=fit.more_targets) if fit.more_targets else LinearProblem
     problem = kind(fit.model, data.reader, fit.solver.tol is None, direct_limit(memory()))
-    program = Program(problem, plan, data.sources, data.names, settings_of(fit.solver, network))
+    program = Program(
+        problem,
+        plan,
+        data.sources,
+        data.names,
+        settings_of(fit.solver, network),
+        isinstance(fit.source, Blocks),
+    )
     return Prepared(program, cluster, network, data)
 
 
@@ -233,7 +245,7 @@ def fit(
     overwrite: bool = False,
     **options: Any,
 ) -> Model:
-    """Fit a linear model to `data`: paths, or a pandas, Polars or Arrow table.
+    """Fit a linear model to `data`: paths, a pandas, Polars or Arrow table, or a Ray dataset.
 
     `kind` is "lstsq", "svm", "logistic" or "poisson". The keywords are that command's flags,
     such as `ridge=1.0` or `drop=["id"]`. A run that does not converge warns, and returns.

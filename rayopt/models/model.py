@@ -2,15 +2,18 @@
 
 import os
 import warnings
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from rayopt.arrays import Array, as_matrix
 from rayopt.data.columns.encoding import Encoding
+from rayopt.data.formats.blocks import is_dataset
 from rayopt.data.options import ReadOptions
 from rayopt.data.sources.parts import parts_of
 from rayopt.errors import InputError, RayoptWarning
@@ -18,6 +21,7 @@ from rayopt.models.prediction import Predictor, column_hints, labelled, reading_
 from rayopt.models.stored import INTERCEPT, StoredModel, chosen_classes, class_probabilities
 from rayopt.options import by_name, filled
 from rayopt.result import Result
+from rayopt.shipping import travelling
 from rayopt.storage.files import read_json, reading, require_type
 from rayopt.storage.folder import MODEL, RunFolder, load, read_effects, require_run
 from rayopt.summary import Summary
@@ -31,7 +35,7 @@ class Model:
 
     Its methods take what `rayopt.fit` does, or a matrix with one column for each of `coef`'s but
     the intercept. Their keywords are the file options, such as `delimiter`. A row with a gap gives
-    NaN, or None among labels.
+    NaN, or None among labels. A Ray dataset gives a lazy one, with the results as more columns.
     """
 
     def __init__(self, stored: StoredModel, status: str, source: Result | Path) -> None:
@@ -109,12 +113,25 @@ class Model:
             warnings.warn(text, RayoptWarning, stacklevel=3)
         return scores
 
-    def decision_function(self, data: Any, **options: Any) -> Array:
+    def _mapped(self, dataset: Any, method: str, name: str, options: dict[str, Any]) -> Any:
+        bare = Model(self.stored, self.status, Path())
+        apply = partial(
+            _with_results, partial(getattr(bare, method), **options), name, self.classes
+        )
+        mapped = dataset.map_batches(travelling(apply), batch_format="pyarrow", batch_size=None)
+        mapped.context.execution_options.preserve_order = True
+        return mapped
+
+    def decision_function(self, data: Any, **options: Any) -> Any:
         """Each row's score w·x + b. Past two classes, a column for each."""
+        if is_dataset(data):
+            return self._mapped(data, "decision_function", "score", options)
         scores = self._scores(data, options)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict(self, data: Any, **options: Any) -> Array:
+    def predict(self, data: Any, **options: Any) -> Any:
+        if is_dataset(data):
+            return self._mapped(data, "predict", "prediction", options)
         scores = self._scores(data, options)
         if self.classes is None:
             return self.stored.loss.inverse_link(scores[:, 0])
@@ -123,12 +140,14 @@ class Model:
             return labelled(self.stored, np.where(np.isnan(deciding), np.nan, chosen))
         return np.array(self.classes)[chosen]
 
-    def predict_proba(self, data: Any, **options: Any) -> Array:
+    def predict_proba(self, data: Any, **options: Any) -> Any:
         """A column for each of `classes`, if the loss gives probabilities."""
         loss = self.stored.loss
         if loss.probability(np.zeros(0)) is None:
             way_out = "decision_function" if loss.classifies else "predict"
             raise InputError(f"The {loss.name} loss gives no probabilities. Use {way_out}.")
+        if is_dataset(data):
+            return self._mapped(data, "predict_proba", "probability", options)
         return class_probabilities(loss, self._scores(data, options))
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -138,6 +157,23 @@ class Model:
         target.begin("")
         target.save(result)
         result.report(target.path)
+
+
+def _with_results(
+    method: Callable[[pa.Table], Array], name: str, classes: list[Any] | None, batch: pa.Table
+) -> pa.Table:
+    if not batch.num_rows:
+        return batch
+    values = method(batch)
+    named = {name: values}
+    if values.ndim == 2:
+        named = {f"{name}={label}": own for label, own in zip(classes or (), values.T, strict=True)}
+    labels = pa.array(classes).type if classes and name == "prediction" else pa.float64()
+    for title, own in named.items():
+        if title in batch.column_names:
+            raise InputError(f'The dataset already has a column "{title}". Rename or drop it.')
+        batch = batch.append_column(title, pa.array(own, labels, from_pandas=True))
+    return batch
 
 
 def model_of(result: Result) -> Model:

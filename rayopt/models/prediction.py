@@ -21,6 +21,7 @@ from rayopt.data.columns.kinds import date_order
 from rayopt.data.columns.profile import Profile
 from rayopt.data.columns.selection import lookup, require_readable
 from rayopt.data.formats.libsvm import Libsvm, with_columns
+from rayopt.data.formats.table import Table
 from rayopt.data.options import ReadOptions
 from rayopt.data.sources.base import TaskRunner
 from rayopt.data.sources.shard import Part
@@ -114,6 +115,14 @@ class _PartTask:
     keep: Sequence[str]
     scans: Sequence[Any] = ()
 
+    def checked(self) -> Table:
+        table = self.part.open(self.options, column_hints(self.model))
+        header = table.full_header
+        require_columns(self.model, header)
+        if not header.empty:
+            require_readable(header, [lookup(header, name, "--keep") for name in self.keep])
+        return table
+
     def located(self) -> Part:
         table = self.part.open(self.options, column_hints(self.model))
         self.part.span = table.span(self.part.index, self.part.count, self.scans)
@@ -145,8 +154,7 @@ def require_columns(model: StoredModel, header: Header) -> None:
 
 
 def _scan(task: _PartTask) -> Any:
-    part = task.part
-    return part.open(task.options, column_hints(task.model)).scan(part.index, part.count)
+    return task.checked().scan(task.part.index, task.part.count)
 
 
 def _dated(encoding: Encoding | None) -> list[str]:
@@ -297,17 +305,15 @@ class Predictor:
     ) -> None:
         if not (np.isfinite(model.weights).all() and np.isfinite(model.intercepts).all()):
             raise InputError("The model has no usable coefficients: its run diverged.")
-        for part in parts:
-            header = part.open(options, column_hints(model)).full_header
-            require_columns(model, header)
-            if not header.empty:
-                require_readable(header, [lookup(header, name, "--keep") for name in keep])
         self.model = model
         self.keep = keep
         self.outcome = Prediction()
         self._options = options
         self._run = run
         self._tasks = [_PartTask(part, model, options, all_scores, keep) for part in parts]
+        for task in self._tasks:
+            if not task.part.remote:
+                task.checked()
 
     def _map(self, function: Callable[[_PartTask], Any], scans: Sequence[Any]) -> Iterator[Any]:
         pairs = zip(self._tasks, scans, strict=True)

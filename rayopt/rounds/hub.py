@@ -13,12 +13,9 @@ from rayopt.rounds.wiring import Partition
 
 class Hub:
     def __init__(self, partition: Partition) -> None:
-        found, self._plan = partition.subtrees
-        self._held = [0] * partition.workers
-        self._sources = []  # each subtree's worker, and its place among that worker's
-        for owner, _, _ in found:
-            self._sources.append((owner, self._held[owner]))
-            self._held[owner] += 1
+        self._plan = partition.subtrees[1]
+        self._sources = partition.sources
+        self._held = np.bincount([worker for worker, _ in self._sources]).tolist()
 
     def answer(self, requests: Sequence[Request]) -> list[Reply]:
         shapes = {

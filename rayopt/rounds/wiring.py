@@ -1,5 +1,6 @@
 """Which worker hosts which agent, and the links as one worker sees them."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -64,6 +65,12 @@ class Partition:
     @cached_property
     def subtrees(self) -> tuple[list[tuple[int, int, int]], tree.Plan]:
         return tree.subtrees(self.owner)
+
+    @cached_property
+    def sources(self) -> list[tuple[int, int]]:
+        """Each subtree's worker, and its place among that worker's."""
+        counts = [itertools.count() for _ in range(self.workers)]
+        return [(owner, next(counts[owner])) for owner, _, _ in self.subtrees[0]]
 
     def agents(self, worker: int) -> Array:
         return self.order[self.owner == worker]

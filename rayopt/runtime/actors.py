@@ -9,20 +9,35 @@ from functools import cache
 from typing import Any
 
 import ray
-from ray.exceptions import ActorDiedError, GetTimeoutError, OutOfMemoryError, RayError, RayTaskError
+from ray.exceptions import (
+    ActorDiedError,
+    ActorUnschedulableError,
+    GetTimeoutError,
+    OutOfMemoryError,
+    RayError,
+    RayTaskError,
+)
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from rayopt import meter
 from rayopt.errors import ClusterError, InputError, RayoptError
+from rayopt.rounds import Partition
+from rayopt.runtime import line as lines
 from rayopt.runtime import session as sessions
 from rayopt.runtime.hooks import current_hooks
-from rayopt.runtime.host import PACKAGE, host_class, package_code
+from rayopt.runtime.host import CONCURRENCY_GROUPS, host_class
 from rayopt.runtime.line import Line
-from rayopt.runtime.nodes import assign_nodes, live_nodes
-from rayopt.runtime.pool import WorkerPool, WorkersHung, WorkersLost
+from rayopt.runtime.merging import merge_among
+from rayopt.runtime.nodes import total_cpus
+from rayopt.runtime.options import ClusterOptions
+from rayopt.runtime.placement import Pins, Placement
+from rayopt.runtime.pool import WorkerPool, WorkersHung, WorkersLeaving, WorkersLost
 from rayopt.runtime.wire import decode_report, encode_instruction
 from rayopt.runtime.worker import Assignment, Instruction, Report
+from rayopt.shipping import installer
 
+DEFAULT_TIMEOUT = 1800.0  # seconds; one round may be a pass over a large shard
+_SUSPICIOUS = 2.0  # seconds of waiting, after which the nodes are asked whether they still run
 _POLL = 0.25  # seconds between looks at the clock and the keyboard during a wait
 
 
@@ -34,21 +49,17 @@ class Actor:
 
 @cache
 def _remote_class(identity: tuple[str, str]) -> Any:
-    # An actor that reserves no CPU can always be scheduled, so more agents than CPUs cannot hang.
+    # The run holds the CPUs, and the actors share them.
     options: dict[str, Any] = {"num_cpus": 0, "enable_task_events": False}
-    # A thread of its own answers the display while the agents read.
-    options["concurrency_groups"] = {"meter": 1}
+    options["concurrency_groups"] = CONCURRENCY_GROUPS
     return ray.remote(**options)(host_class())
-
-
-def _remote_driver() -> bool:
-    """Whether this process is outside the cluster, behind a ray:// address."""
-    return ray.util.client.ray.is_connected()
 
 
 def _cause(error: RayError) -> str:
     if isinstance(error, OutOfMemoryError):
         return "it ran out of memory"
+    if isinstance(error, ActorUnschedulableError):
+        return "its node was leaving"
     if isinstance(error, ActorDiedError):
         return "its process died"
     return f"it could not be reached: {type(error).__name__}"
@@ -57,18 +68,35 @@ def _cause(error: RayError) -> str:
 class ActorPool(WorkerPool):
     mortal = True
 
-    def __init__(
-        self, session: sessions.Session, pins: Sequence[str | None], timeout: float, keep: bool
-    ) -> None:
-        self.session = session
-        self.pins = pins
-        self.timeout = timeout
-        self.keep = keep
+    def __init__(self, where: ClusterOptions, from_dataset: bool = False) -> None:
+        self.session = sessions.connect(where.cluster)
+        self.placement = Placement(self.session, where.wait)
+        self.timeout = where.timeout or DEFAULT_TIMEOUT
+        self.pins: Pins = []  # one for each actor
+        self.actors: list[Any] = []
+        self._keep = where.keep_actors or self.session.ours
+        self._direct = where.direct_lines and lines.allowed() and not sessions.remote_driver()
+        self._from_dataset = from_dataset
         self._hooks = current_hooks()
-        self.actors: list[Any] = [None] * len(pins)
         self._lines: dict[int, tuple[Line, Any]] = {}  # each with the call that serves it
-        self._suspects: set[str] = set()  # nodes on which actors have just died
-        self._dead: set[str] = set()
+        self._reserved = False  # whether nothing has changed since the CPUs were
+        self._suspicion_due = 0.0
+        self._drains_seen = 0
+        self._leaving: list[int] = []
+
+    def reserve(self, pins: Pins) -> int:
+        """Returns how many CPUs there are for the run."""
+        self.placement.reserve(pins, self.waiting)
+        self._reserved = True
+        held, there = int(sum(self.placement.cpus.values())), total_cpus(self.placement.nodes)
+        if held < min(len(pins), there) and not any(pins):
+            self.notes = [
+                f"The cluster was busy, so the run went on with {held} of its {there} CPUs."
+            ]
+        return max(1, held)
+
+    def seat(self, pins: Pins) -> None:
+        self.pins, self.actors = pins, [None] * len(pins)
 
     def _obtain(self, node: str) -> Actor:
         with sessions.lock:
@@ -78,29 +106,30 @@ class ActorPool(WorkerPool):
                     return actor
         strategy = NodeAffinitySchedulingStrategy(node, soft=False)
         host = _remote_class(self.session.identity).options(scheduling_strategy=strategy)
-        return Actor(
-            host.remote(str(PACKAGE.parent), None if self._is_here(node) else package_code()),
-            node,
-        )
+        return Actor(host.remote(installer(self._is_here(node))), node)
+
+    def _replan(self) -> None:
+        """Give up the actors on nodes that cannot be used, and have CPUs for the others."""
+        placement, before = self.placement, {node.id for node in self.placement.nodes}
+        if not self._reserved:
+            placement.reserve(self.pins, self.waiting)
+        self._reserved, self._drains_seen, self._leaving = False, 0, []
+        usable = {node.id for node in placement.nodes}
+        for k, actor in enumerate(self.actors):
+            if actor is not None and actor.node not in usable:
+                self.dismiss(k)
+        if self._from_dataset and placement.reservation and before - usable:
+            placement.reservation.spare_one()  # to make the lost node's blocks again
 
     def start(self) -> None:
         self._hang_up()
-        nodes = live_nodes()
-        self._dead |= {
-            n.id
-            for n in nodes
-            if n.id in self._suspects and not _remote_driver() and not n.answers()
-        }
-        nodes, self._suspects = [node for node in nodes if node.id not in self._dead], set()
-        for k, actor in enumerate(self.actors):
-            if actor is not None and actor.node not in {node.id for node in nodes}:
-                self.dismiss(k)
+        self._replan()
         empty = [k for k, actor in enumerate(self.actors) if actor is None]
         taken = [actor.node for actor in self.actors if actor]
-        places = assign_nodes(nodes, [self.pins[k] for k in empty], taken)
+        places = self.placement.assign([self.pins[k] for k in empty], taken)
         for k, node in zip(empty, places, strict=True):
             self.actors[k] = self._obtain(node)
-        cpus, load = {node.id: node.cpus for node in nodes}, Counter(a.node for a in self.actors)
+        cpus, load = self.placement.cpus, Counter(actor.node for actor in self.actors)
         threads = [max(1, int(cpus.get(a.node, 1) // load[a.node])) for a in self.actors]
         calls = [self.actors[k].handle.ready.remote(threads[k]) for k in empty]
         for missing in self.collect(calls, 60 + 2 * len(empty), empty):
@@ -111,41 +140,92 @@ class ActorPool(WorkerPool):
                     "every node."
                 )
 
+    def expect_answers(self) -> None:
+        self._suspicion_due = time.monotonic() + _SUSPICIOUS
+
+    def watch(self) -> None:
+        """During a wait. Raises `WorkersLost` for the actors of a node that has frozen."""
+        self.waiting()
+        if time.monotonic() < self._suspicion_due:
+            return
+        self.session.require_alive()
+        used = {actor.node for actor in self.actors if actor}
+        frozen = self.placement.health.frozen([n for n in self.placement.nodes if n.id in used])
+        if frozen:
+            self.placement.lose(frozen)
+            lost = [k for k, actor in enumerate(self.actors) if actor and actor.node in frozen]
+            raise WorkersLost(lost, "its node stopped answering")
+
+    def leaving(self) -> list[int]:
+        draining = self.placement.draining()
+        if len(draining) > self._drains_seen:
+            self._drains_seen = len(draining)
+            there = [k for k, actor in enumerate(self.actors) if actor and actor.node in draining]
+            self._leaving = [k for k in there if self.placement.can_leave(self.pins[k])]
+        return self._leaving
+
     def collect(self, calls: list[Any], timeout: float, workers: Sequence[int] = ()) -> list[Any]:
         workers = workers or range(len(calls))
         deadline = time.monotonic() + timeout
+        self.expect_answers()
         while True:
             try:
                 return ray.get(calls, timeout=_POLL)
             except GetTimeoutError:
-                self.waiting()
+                self.watch()
                 if time.monotonic() > deadline:
                     late = ray.wait(calls, num_returns=len(calls), timeout=0)[1]
                     raise WorkersHung(
                         [workers[calls.index(c)] for c in late], f"{timeout:g} s"
                     ) from None
-            except RayTaskError as error:
-                raise _task_failure(error) from error
             except RayError as error:
-                raise WorkersLost(self._bury(calls, workers), _cause(error)) from None
+                raise self._loss(error, dict(zip(workers, calls, strict=True))) from error
+
+    def _loss(self, error: RayError, calls: dict[int, Any]) -> Exception:
+        """A task also fails when it lacks the result of an actor that has died."""
+        while isinstance(error, RayTaskError):
+            if not isinstance(error.cause, RayError):
+                return _task_failure(error)
+            error = error.cause
+        self.session.require_alive()
+        kind = WorkersLeaving if isinstance(error, ActorUnschedulableError) else WorkersLost
+        return kind(self._bury(calls) + self._bury(self._ask_how_far()), _cause(error))
+
+    def merge(self, partition: Partition) -> None:
+        def call(worker: int, *arguments: Any) -> Any:
+            method = self.actors[worker].handle.merging
+            return method.options(concurrency_group="merge").remote(*arguments)
+
+        for failure in self.collect(merge_among(partition, call), self.timeout):
+            if failure is not None:
+                raise failure.error()
+
+    def _ask_how_far(self) -> dict[int, Any]:
+        return {
+            k: actor.handle.read_so_far.options(concurrency_group="meter").remote()
+            for k, actor in enumerate(self.actors)
+            if actor is not None
+        }
 
     def read_so_far(self) -> meter.Read | None:
-        handles = [actor.handle for actor in self.actors if actor is not None]
-        calls = [each.read_so_far.options(concurrency_group="meter").remote() for each in handles]
         try:
-            return meter.pooled(ray.get(calls, timeout=_POLL))
+            return meter.pooled(ray.get(list(self._ask_how_far().values()), timeout=_POLL))
         except RayError:  # the call that is being waited for will tell of a death
             return None
 
-    def _bury(self, calls: list[Any], workers: Sequence[int]) -> list[int]:
-        """Find the calls that have failed, and give up their actors."""
+    def _bury(self, calls: dict[int, Any]) -> list[int]:
+        """Find the workers whose calls have failed, and give up their actors."""
         lost = []
-        for k, call in zip(workers, calls, strict=True):
+        if calls:
+            ray.wait(list(calls.values()), num_returns=len(calls), timeout=_POLL)
+        for k, call in calls.items():
             try:
-                ray.get(call, timeout=0.05)
+                ray.get(call, timeout=0)
             except (GetTimeoutError, RayTaskError):
                 continue
-            except RayError:
+            except RayError as error:
+                if isinstance(error, ActorUnschedulableError):
+                    self.placement.lose({self.actors[k].node})
                 lost.append(k)
                 self.dismiss(k)
         return lost
@@ -153,12 +233,13 @@ class ActorPool(WorkerPool):
     def dismiss(self, k: int) -> None:
         actor, self.actors[k] = self.actors[k], None
         if actor is not None:
-            self._suspects.add(actor.node)
             with contextlib.suppress(Exception):  # the cluster itself may be what has failed
                 ray.kill(actor.handle)
 
     def _is_here(self, node: str) -> bool:
-        return self.session.ours or (node == self.session.identity[0] and not _remote_driver())
+        return self.session.ours or (
+            node == self.session.identity[0] and not sessions.remote_driver()
+        )
 
     def _hang_up(self) -> None:
         for line, _ in self._lines.values():
@@ -166,10 +247,10 @@ class ActorPool(WorkerPool):
         self._lines = {}
 
     def begin(self, jobs: Sequence[Assignment]) -> list[Report]:
-        direct = self._hooks.direct_lines and not _remote_driver()
         try:
             calls = [
-                a.handle.begin.remote(job, direct) for a, job in zip(self.actors, jobs, strict=True)
+                a.handle.begin.remote(job, self._direct)
+                for a, job in zip(self.actors, jobs, strict=True)
             ]
         except TypeError as error:
             raise InputError(
@@ -193,8 +274,10 @@ class ActorPool(WorkerPool):
         far = [k for k in range(len(instructions)) if k not in self._lines]
         calls = [self.actors[k].handle.advance.remote(messages[k]) for k in far]
 
+        self.expect_answers()
+
         def waiting() -> None:
-            self.waiting()
+            self.watch()
             if time.monotonic() > deadline:
                 raise WorkersHung([k], f"{self.timeout:g} s")
             if ray.wait([self._lines[k][1]], timeout=0)[0]:
@@ -220,13 +303,15 @@ class ActorPool(WorkerPool):
 
     def release(self, healthy: bool) -> None:
         self._hang_up()
+        if not self.session.alive:
+            return
         for k, actor in enumerate(self.actors):
-            if healthy and self.keep and actor is not None:
+            if healthy and self._keep and actor is not None:
                 actor.handle.clear.remote()
-                with sessions.lock:
-                    self.session.idle.append(actor)
+                self.session.keep(actor)
             else:
                 self.dismiss(k)
+        self.placement.release()
 
 
 def _task_failure(error: RayTaskError) -> RayoptError:

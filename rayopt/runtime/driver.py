@@ -12,7 +12,7 @@ from rayopt.runtime.checkpoint import Checkpoint, Snapshot
 from rayopt.runtime.hooks import Phase, Progress, current_hooks
 from rayopt.runtime.interrupts import Interrupts
 from rayopt.runtime.journal import Journal
-from rayopt.runtime.pool import WorkerPool, WorkersHung, WorkersLost
+from rayopt.runtime.pool import WorkerPool, WorkersHung, WorkersLeaving, WorkersLost
 from rayopt.runtime.worker import Assignment, Failure, Instruction, Report
 from rayopt.storage.folder import RunFolder
 
@@ -21,6 +21,7 @@ _SNAPSHOT_INTERVAL, _SNAPSHOT_SHARE = 1.0, 0.02
 # Seconds to pack and send one number, and one snapshot. These cannot be timed apart from a step.
 _SECONDS_PER_ENTRY, _SECONDS_PER_SNAPSHOT = 2e-8, 2e-3
 _DEATHS_IN_ALL = 25
+_LAST_SNAPSHOT = 5.0  # seconds that a step gets to end before its agents leave a draining node
 _DISPLAY_INTERVAL = 0.1  # seconds
 _LONG_ROUND = 0.5  # seconds, after which the workers are asked how far they have read
 
@@ -52,6 +53,7 @@ class Driver:
         self._phase: Phase = "starting"
         self._saved: list[Snapshot] = []
         self._mark = self.journal.mark()
+        self._notice: float | None = None  # when it was seen that a node in use is draining
         self._snapshot_due = self._shown = 0.0
         self._last_report = time.perf_counter()
         pool.waiting = self._waiting
@@ -73,6 +75,14 @@ class Driver:
         if self._hooks.each_round:
             self._hooks.each_round(Progress(self._phase, self.rounds))
         self._show()
+        self._move(_LAST_SNAPSHOT if self._phase == "solving" else 0.0)
+
+    def _move(self, patience: float) -> None:
+        """Leave draining nodes, once this many seconds have passed since their notice."""
+        leaving = self.pool.leaving() if self._phase in ("loading", "solving") else []
+        self._notice = (self._notice or time.perf_counter()) if leaving else None
+        if self._notice and time.perf_counter() >= self._notice + patience:
+            raise WorkersLeaving(leaving, "its node was draining")
 
     def _show(self) -> None:
         now = time.perf_counter()
@@ -95,6 +105,8 @@ class Driver:
                     f"The actor of {self._agents(hung)} has not answered for {hung.cause}. If a "
                     "round really takes that long, raise the timeout."
                 ) from None
+            except WorkersLeaving as leaving:
+                self._note_recovery(leaving)
             except WorkersLost as lost:
                 in_place = in_place + 1 if self.rounds <= furthest else 1
                 furthest = max(furthest, self.rounds)
@@ -134,6 +146,7 @@ class Driver:
         self.journal.roll_back(self._mark)
 
     def _attempt(self) -> None:
+        self._notice = None
         self._waiting()
         self.pool.start()
         self.started = self.started or time.perf_counter()
@@ -150,13 +163,21 @@ class Driver:
             requests = [report.need for report in reports if isinstance(report.need, Request)]
             snapshots = [r.need.snapshot for r in reports if isinstance(r.need, Pause)]
             replies: Sequence[Reply | None] = [None] * len(reports)
+            if any(report.holds_merge for report in reports):
+                self.pool.merge(self.partition)
+                requests = [request._replace(merge=None) for request in requests]
             if requests:
                 replies = self.hub.answer(requests)
             if snapshots:
                 self._keep(snapshots)
+                self._move(patience=0.0)
             stop = self.interrupts.signal is not None
             self._waiting()
-            wanted = protected and not snapshots and (stop or self._snapshot_is_due())
+            wanted = (
+                protected
+                and not snapshots
+                and (stop or self._notice is not None or self._snapshot_is_due())
+            )
             reports = self.pool.advance([Instruction(reply, wanted, stop) for reply in replies])
 
     def _snapshot_is_due(self) -> bool:

@@ -4,7 +4,7 @@ import signal
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rayopt.errors import InputError
 from rayopt.methods.choice import Plan
@@ -31,7 +31,11 @@ from rayopt.storage.files import reading
 from rayopt.storage.folder import CHECKPOINT, RunFolder
 from rayopt.threads import available_cores
 
-DEFAULT_TIMEOUT = 1800.0  # seconds; one round may be a pass over a large shard
+if TYPE_CHECKING:
+    from rayopt.runtime.actors import ActorPool
+
+# More agents than this, and than there are CPUs, are small ones: no reason to ask for new nodes.
+_MOST_DEMAND = 64
 _READ_DIFFERENTLY = (
     "The checkpoint is from an older rayopt, and the data is not what it read then: either the "
     "files have changed, or they are now read differently. The run began afresh."
@@ -47,6 +51,7 @@ class Program:
     sources: Sequence[Any]
     names: Sequence[str]
     settings: str = ""  # what must be the same for a checkpoint to apply, beside the network
+    from_dataset: bool = False  # whether Ray would make lost data again, by tasks of its own
 
 
 def cluster_cpus(where: ClusterOptions) -> int:
@@ -56,27 +61,37 @@ def cluster_cpus(where: ClusterOptions) -> int:
     if where.progress:
         where.progress(Progress("starting"))
     sessions.connect(where.cluster)
-    return total_cpus(live_nodes())
+    if not total_cpus(live_nodes()):
+        pool = actor_pool(where)
+        try:
+            pool.reserve([None])  # which an autoscaler answers with a first worker node
+        finally:
+            pool.release(healthy=False)
+    return max(1, total_cpus(live_nodes()))
 
 
-def worker_pool(where: ClusterOptions, pins: Sequence[str | None]) -> WorkerPool:
-    if where.inline:
-        return InlinePool()
-    session = sessions.connect(where.cluster)
+def actor_pool(where: ClusterOptions, from_dataset: bool = False) -> "ActorPool":
+    sessions.connect(where.cluster)
     from rayopt.runtime.actors import ActorPool
 
-    keep = where.keep_actors or session.ours
-    return ActorPool(session, pins, where.timeout or DEFAULT_TIMEOUT, keep)
+    return ActorPool(where, from_dataset)
 
 
-def _partition(program: Program, where: ClusterOptions, pins: Sequence[str | None]) -> Partition:
+def _partition(
+    program: Program, where: ClusterOptions, pins: Sequence[str | None], pool: WorkerPool
+) -> Partition:
     count, wanted = len(program.names), where.actors
-    if where.inline:
-        actors = min(wanted or 1, count)
-    else:
-        actors = actor_count(count, cluster_cpus(where), wanted)
     order = locality_order(count, program.plan.graphs)
-    return partition_agents(order, actors, pins, fixed=wanted is not None)
+    if where.inline:
+        return partition_agents(order, min(wanted or 1, count), pins, fixed=wanted is not None)
+    most = min(wanted or max(total_cpus(live_nodes()), _MOST_DEMAND), count)
+    partition = partition_agents(order, most, pins, fixed=wanted is not None)
+    cpus = pool.reserve(_pins_of(partition, pins))
+    return partition_agents(order, actor_count(count, cpus, wanted), pins, wanted is not None)
+
+
+def _pins_of(partition: Partition, pins: Sequence[str | None]) -> list[str | None]:
+    return [pins[partition.agents(k)[0]] for k in range(partition.workers)]
 
 
 def _assignment(program: Program, partition: Partition, worker: int, durable: bool) -> Assignment:
@@ -135,15 +150,20 @@ def _drive(
     count = len(program.names)
     pins = where.pins or [None] * count
     with Interrupts() as interrupts:
-        partition = checkpoint.partition if checkpoint else _partition(program, where, pins)
-        workers = range(partition.workers)
-        assignments = [_assignment(program, partition, k, folder is not None) for k in workers]
-        pool = worker_pool(where, [pins[assignment.ids[0]] for assignment in assignments])
-        driver = Driver(pool, assignments, partition, interrupts, folder, where.progress)
-        if checkpoint:
-            driver.resume(checkpoint)
+        if where.progress and not where.inline:
+            where.progress(Progress("starting"))
+        pool = InlinePool() if where.inline else actor_pool(where, program.from_dataset)
         healthy = False
         try:
+            partition = (
+                checkpoint.partition if checkpoint else _partition(program, where, pins, pool)
+            )
+            pool.seat(_pins_of(partition, pins))
+            workers = range(partition.workers)
+            assignments = [_assignment(program, partition, k, folder is not None) for k in workers]
+            driver = Driver(pool, assignments, partition, interrupts, folder, where.progress)
+            if checkpoint:
+                driver.resume(checkpoint)
             driver.run()
             healthy = interrupts.signal is None
         except InputError:
@@ -153,6 +173,7 @@ def _drive(
         finally:
             pool.release(healthy)
     result = assemble(program.plan, program.names, driver, began)
+    result.notes += pool.notes
     if where.inline:
         result.actors = 0
     elif partition.workers < count and where.actors is None:

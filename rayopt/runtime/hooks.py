@@ -27,7 +27,6 @@ class Hooks:
     each_round: Callable[[Progress], None] | None = None  # also called during a long wait
     on_report: Callable[[bytes], None] | None = None  # with all that an actor sends the driver
     snapshot_every: int | None = None  # rounds, in place of the clock
-    direct_lines: bool = True  # off, every round is a Ray call, as behind a firewall
     deaths_in_place: int = 4  # with no progress between them, after which a run is given up
 
 

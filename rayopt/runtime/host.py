@@ -2,64 +2,19 @@
 
 from __future__ import annotations
 
-import marshal
-from functools import cache
-from importlib.machinery import SourceFileLoader
-from pathlib import Path
 from typing import Any
 
-PACKAGE = Path(__file__).resolve().parent.parent
-
-
-@cache
-def package_code() -> dict[str, bytes]:
-    """Every module, compiled, by its path from the package's parent. All nodes have one Python."""
-    return {
-        file.relative_to(PACKAGE.parent).as_posix(): marshal.dumps(
-            SourceFileLoader(file.stem, str(file)).get_code(file.stem)
-        )
-        for file in PACKAGE.rglob("*.py")
-    }
+# Threads of their own, which answer while the actor's main one reads or serves its line.
+CONCURRENCY_GROUPS = {"meter": 1, "merge": 1}
 
 
 def host_class() -> type:
     """Defined in a function, so that Ray sends the class itself rather than its name."""
 
     class Host:
-        def __init__(self, parent: str, sources: dict[str, bytes] | None) -> None:
-            import importlib.abc
-            import importlib.machinery
-            import importlib.util
-            import marshal
-            import sys
-
-            class Finder(importlib.abc.SourceLoader):
-                """Finds rayopt where the driver has it, or else in the code that was sent."""
-
-                def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-                    if name.partition(".")[0] != "rayopt":
-                        return None
-                    if sources is None:
-                        return importlib.machinery.PathFinder.find_spec(name, path or [parent])
-                    if self.get_filename(name) in sources:
-                        return importlib.util.spec_from_loader(name, self)
-                    return None
-
-                def get_filename(self, name: str) -> str:
-                    package = name.replace(".", "/") + "/__init__.py"
-                    return package if package in (sources or {}) else name.replace(".", "/") + ".py"
-
-                def get_data(self, path: str) -> bytes:
-                    return (sources or {})[path]
-
-                def get_code(self, name: str) -> Any:
-                    return marshal.loads(self.get_data(self.get_filename(name)))
-
-                def get_source(self, name: str) -> None:
-                    return None
-
-            sys.meta_path.insert(0, Finder())
-            self.answer: Any = None
+        def __init__(self, install: Any) -> None:
+            install()
+            self.end: Any = None
             self.listener: Any = None
             self.threads = 0
 
@@ -84,19 +39,23 @@ def host_class() -> type:
 
             import ray
 
-            from rayopt.runtime.line import Listener
-            from rayopt.runtime.wire import answerer
+            from rayopt.runtime.line import Listener, allowed
+            from rayopt.runtime.wire import ActorEnd
             from rayopt.runtime.worker import Worker
 
             self.clear()  # an earlier attempt's rows go before these are read
-            self.answer = answerer(Worker(job))
-            report = self.answer(None)
-            with contextlib.suppress(OSError):
-                self.listener = Listener(ray.util.get_node_ip_address()) if direct else None
+            self.end = ActorEnd(Worker(job))
+            report = self.end.answer(None)
+            if direct and allowed():
+                with contextlib.suppress(OSError):
+                    self.listener = Listener(ray.util.get_node_ip_address())
             return report, self.listener and self.listener.endpoint
 
         def advance(self, order: bytes) -> bytes:
-            return self.answer(order)
+            return self.end.answer(order)
+
+        def merging(self, step: str, *operands: Any) -> Any:
+            return getattr(self.end.merge, step)(*operands)
 
         def read_so_far(self) -> Any:
             from rayopt import meter
@@ -104,7 +63,7 @@ def host_class() -> type:
             return meter.pooled(meter.tracks)
 
         def serve(self) -> None:
-            self.listener.serve(self.answer)
+            self.listener.serve(self.end.answer)
 
         def apply(self, function: Any, item: Any) -> Any:
             from rayopt.runtime.worker import attempt
@@ -119,7 +78,7 @@ def host_class() -> type:
             meter.tracks.clear()
             if self.listener is not None:
                 self.listener.close()
-            self.answer = self.listener = None
+            self.end = self.listener = None
             gc.collect(1)
 
     return Host

@@ -3,11 +3,13 @@
 A Ray call costs about a millisecond of processor time, ten times what a round's arithmetic often
 does, so rounds go over a plain connection instead. The actor listens on its node's own address
 until the driver has connected, and takes only a caller that knows the secret it sent through Ray.
-Where a firewall is in the way, rounds go through Ray calls as they otherwise would.
+A line is not encrypted, so there is none under Ray's TLS. Then, and where a firewall is in the
+way, rounds go through Ray calls.
 """
 
 import contextlib
 import hmac
+import os
 import secrets
 import socket
 from collections.abc import Callable
@@ -21,6 +23,12 @@ class Endpoint(NamedTuple):
     host: str
     port: int
     secret: bytes
+
+
+def allowed() -> bool:
+    """By this process's environment. Both ends ask."""
+    secured = os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true")
+    return not secured and os.environ.get("RAYOPT_DIRECT_LINES", "1").lower() not in ("0", "false")
 
 
 def _never() -> None:

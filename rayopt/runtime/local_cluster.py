@@ -8,57 +8,78 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rayopt.runtime import janitor, loopback, session
 
 
-@contextlib.contextmanager
-def local_cluster(nodes: int, cpus: int) -> Iterator[dict[str, Any]]:
+class LocalCluster:
     """Node k has the label site=nodek and the resource nodek. Node 0 is the head."""
+
+    def __init__(self) -> None:
+        from ray.cluster_utils import Cluster
+
+        self._cluster = Cluster()
+        self._nodes: list[Any] = []
+
+    def add(self, cpus: int) -> None:
+        name = f"node{len(self._nodes)}"
+        marks: dict[str, Any] = {"labels": {"site": name}, "resources": {name: 1}}
+        self._nodes.append(self._cluster.add_node(num_cpus=cpus, include_dashboard=False, **marks))
+
+    def described(self) -> dict[str, Any]:
+        raylets = [node.all_processes["raylet"][0].process.pid for node in self._nodes]
+        return {"address": self._cluster.address, "raylets": raylets}
+
+
+@contextlib.contextmanager
+def local_cluster(cpus: Sequence[int]) -> Iterator[LocalCluster]:
+    """With each node's CPUs."""
     folder = os.environ["RAY_TMPDIR"] = tempfile.mkdtemp(
         prefix="rayopt", dir=session.short_parent()
     )
     try:
         with loopback.loopback_head():
-            from ray.cluster_utils import Cluster
-
-            cluster, started = Cluster(), []
-            for k in range(nodes):
-                marks: dict[str, Any] = {
-                    "labels": {"site": f"node{k}"},
-                    "resources": {f"node{k}": 1},
-                }
-                started.append(cluster.add_node(num_cpus=cpus, include_dashboard=False, **marks))
-        raylets = [node.all_processes["raylet"][0].process.pid for node in started]
+            cluster = LocalCluster()
+            for own in cpus:
+                cluster.add(own)
         with janitor.hire(folder):
-            yield {"address": cluster.address, "raylets": raylets}
+            yield cluster
     finally:
         janitor.clean_up(janitor.processes_in(folder), folder)
+
+
+def _in_words(address: str, raylets: list[int]) -> str:
+    return (
+        f"{len(raylets)} nodes are up, labelled site=node0, site=node1, …. Ctrl-C ends them, and "
+        f"`kill -USR1 {os.getpid()}` adds one.\n"
+        f"In another terminal:  rayopt lstsq DATA --target COL --cluster {address}"
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("clusters/local", description=__doc__)
     parser.add_argument("--nodes", type=int, default=2)
     parser.add_argument("--cpus", type=int, default=1, help="that each node claims")
+    parser.add_argument("--head-cpus", type=int, help="if they differ")
     parser.add_argument("--json", action="store_true", help="print the address and the process ids")
     arguments = parser.parse_args()
     if min(arguments.nodes, arguments.cpus + 1) < 1:
         parser.error("there must be a node, and no fewer than 0 CPUs")
-    with (
-        contextlib.suppress(KeyboardInterrupt),
-        local_cluster(arguments.nodes, arguments.cpus) as cluster,
-    ):
+    cpus = [arguments.cpus] * arguments.nodes
+    cpus[0] = arguments.cpus if arguments.head_cpus is None else arguments.head_cpus
+    with contextlib.suppress(KeyboardInterrupt), local_cluster(cpus) as cluster:
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-        words = (
-            f"{arguments.nodes} nodes are up, labelled site=node0, site=node1, …. Ctrl-C "
-            "ends them.\n"
-            f"In another terminal:  rayopt lstsq DATA --target COL --cluster {cluster['address']}"
-        )
-        print(json.dumps(cluster) if arguments.json else words, flush=True)
+        asked: list[int] = []
+        signal.signal(signal.SIGUSR1, lambda number, _: asked.append(number))
         while True:
-            time.sleep(3600)
+            described = cluster.described()
+            print(json.dumps(described) if arguments.json else _in_words(**described), flush=True)
+            while not asked:
+                time.sleep(0.1)
+            asked.pop()
+            cluster.add(arguments.cpus)
 
 
 if __name__ == "__main__":

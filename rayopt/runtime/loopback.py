@@ -1,16 +1,19 @@
 """Starting Ray so that it touches nothing but the loopback interface.
 
 With its defaults, a Ray head listens on every interface and asks cloud metadata addresses about
-the machine, even with usage statistics and the dashboard off. This module holds every private name
-of Ray's that rayopt uses, which is why Ray's version is bounded.
+the machine, even with usage statistics and the dashboard off. Preventing that takes private names
+of Ray's, so it is started only in the versions whose system calls have been traced.
 """
 
 import os
-import sys
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rayopt.errors import ClusterError
+from rayopt.runtime.internals import override
+
+TRACED = (2, 49), (2, 61)  # the first and the last
 
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -25,30 +28,29 @@ def configure(loopback: bool) -> None:
     os.environ.update(_QUIET)
     if loopback:
         os.environ[_CLUSTER_SWITCH] = "0"
-    from ray._private import ray_constants
-
-    ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False
+    override("ray_constants", "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False)
     if loopback:
-        ray_constants.ENABLE_RAY_CLUSTER = False
+        override("ray_constants", "ENABLE_RAY_CLUSTER", False)
 
 
-def mute(muted: bool) -> None:
-    """Ray prints its account of a dead actor to stdout, at any later time, among our results."""
-    from ray._private import worker
+def _has_private_names() -> bool:
+    try:
+        from ray._private import node, ray_constants
+    except ImportError:
+        return False
+    return hasattr(node.Node, "start_api_server") and hasattr(ray_constants, "ENABLE_RAY_CLUSTER")
 
-    worker._worker_logs_enabled = not muted
 
+def require_known_ray() -> None:
+    import ray
 
-def require_private_names() -> None:
-    from ray._private import node, ray_constants
-
-    if not (
-        hasattr(node.Node, "start_api_server") and hasattr(ray_constants, "ENABLE_RAY_CLUSTER")
-    ):
+    version = tuple(map(int, re.findall(r"\d+", ray.__version__)[:2]))
+    if not (TRACED[0] <= version <= TRACED[1] and _has_private_names()):
+        first, last = (".".join(map(str, end)) for end in TRACED)
         raise ClusterError(
-            f"Ray {sys.modules['ray'].__version__} cannot be kept on loopback by this "
-            "rayopt, so it "
-            "was not started. Install the Ray version that rayopt requires, or use the inline mode."
+            f"rayopt knows how to keep Ray {first} to {last} on loopback, but not Ray "
+            f"{ray.__version__}, so it was not started. Run without Ray (--cluster inline), start "
+            f'Ray yourself and give its address, or pip install "ray=={last}.*".'
         )
 
 
@@ -56,7 +58,7 @@ def require_private_names() -> None:
 def loopback_head() -> Iterator[None]:
     """Start a head node within this. The API server is what makes the metadata requests."""
     os.environ.update(_QUIET | {_CLUSTER_SWITCH: "0"})
-    require_private_names()
+    require_known_ray()
     configure(loopback=True)
     from ray._private.node import Node
 

@@ -41,6 +41,10 @@ class ClusterOptions:
     timeout: float | None = option(
         None, "Seconds after which a silent actor counts as hung (default: 1800).", "S"
     )
+    wait: float | None = option(
+        None, "Seconds to wait for all the CPUs wanted (default: 600, and only for the first).", "S"
+    )
+    direct_lines: bool = option(True, "Send every round through Ray, not over own connections.")
     keep_actors: bool = False  # on a user's own Ray too
     progress: Callable[[Progress], None] | None = None
 
@@ -50,6 +54,8 @@ class ClusterOptions:
             require_count("actors", self.actors)
         if self.timeout is not None:
             require_positive("timeout", self.timeout)
+        if self.wait is not None and self.wait != 0:
+            require_positive("wait", self.wait)
         if self.inline and any(self.pins or []):
             raise InputError("Pinned agents need a cluster; an inline run has only this process.")
 

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 from rayopt import meter
+from rayopt.rounds import Partition
 from rayopt.runtime.worker import Assignment, Instruction, Report, Worker
-from rayopt.threads import all_cores
+from rayopt.threads import all_cores, available_cores
 
 
 class WorkersLost(Exception):
@@ -20,13 +21,33 @@ class WorkersHung(WorkersLost):
     """Actors have not answered in time."""
 
 
+class WorkersLeaving(WorkersLost):
+    """Actors are on nodes that are about to go. It is not their fault."""
+
+
 class WorkerPool(ABC):
     mortal = False  # whether a worker can die while the driver lives
+    notes: Sequence[str] = ()
     waiting: Callable[[], None] = staticmethod(lambda: None)  # called during a long wait
     reading: Callable[[], None] | None = None  # called as this process's own agents read
 
     def read_so_far(self) -> meter.Read | None:
         return meter.pooled(meter.tracks)
+
+    def reserve(self, pins: Sequence[str | None]) -> int:
+        """Get a CPU for each, as far as can be. Returns how many the run has."""
+        return available_cores()
+
+    def seat(self, pins: Sequence[str | None]) -> None:  # noqa: B027
+        """Settle the workers, by a pin for each."""
+
+    def leaving(self) -> list[int]:
+        """The workers that should move to other nodes."""
+        return []
+
+    def merge(self, partition: Partition) -> None:
+        """Carry out the merge that the workers hold. Their next step has its conclusion."""
+        raise NotImplementedError
 
     def start(self) -> None:  # noqa: B027
         """Have every worker ready, replacing any that were lost."""

@@ -1,6 +1,7 @@
 """The connection to Ray: the user's own, one at an address, or a local one that we start."""
 
 import atexit
+import contextlib
 import logging
 import os
 import signal
@@ -8,16 +9,23 @@ import socket
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
+
+import psutil
 
 from rayopt.errors import AttachError, ClusterError
 from rayopt.runtime import janitor, loopback
+from rayopt.runtime.health import Health
+from rayopt.runtime.internals import mute
 from rayopt.runtime.options import check_cluster, host_and_port
 
 _ATTACH_SECONDS = 22
+_IDLE_SECONDS = 10.0  # enough for the next fit of a search, and little beside a node's idle timeout
+_VITAL = "gcs_server", "raylet"
 _SETTINGS: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
 
 
@@ -28,23 +36,76 @@ class Session:
     folder: str | None = None  # the files of a Ray that we started
     janitor: Any = None
     idle: list[Any] = field(default_factory=list)  # actors between runs
+    vital: Sequence[psutil.Process] = ()  # of a Ray that we started
+    _retiring: threading.Timer | None = None
 
     @property
     def ours(self) -> bool:
         return self.folder is not None
+
+    @cached_property
+    def health(self) -> Health:
+        return Health(reachable=not (self.ours or remote_driver()))
+
+    @property
+    def alive(self) -> bool:
+        """By the processes themselves: Ray's calls would wait a minute for a dead head."""
+        return all(map(_is_alive, self.vital))
+
+    def require_alive(self) -> None:
+        if not self.alive:
+            raise ClusterError(
+                "The local Ray that rayopt started has died: something killed it, or the machine "
+                "ran out of memory. Run the program again, or without Ray (--cluster inline)."
+            )
+
+    def keep(self, actor: Any) -> None:
+        """An idle actor would keep a shared cluster's node from scaling down, so it soon ends."""
+        with lock:
+            self.idle.append(actor)
+            if self._retiring is not None:
+                self._retiring.cancel()
+            if not self.ours:
+                self._retiring = threading.Timer(_IDLE_SECONDS, self.retire)
+                self._retiring.daemon = True
+                self._retiring.start()
+
+    def retire(self) -> None:
+        with lock:
+            idle, self.idle = self.idle, []
+            if running() and self.identity == _identity():
+                for actor in idle:
+                    sys.modules["ray"].kill(actor.handle)
+
+
+def _name(process: psutil.Process) -> str:
+    with contextlib.suppress(psutil.Error):
+        return process.name()
+    return ""
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    with contextlib.suppress(psutil.Error):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def remote_driver() -> bool:
+    """Whether this process is outside the cluster, behind a ray:// address."""
+    return bool(sys.modules["ray"].util.client.ray.is_connected())
 
 
 lock = threading.RLock()
 _session: Session | None = None
 
 
-def _running() -> bool:
+def running() -> bool:
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 
 def implied() -> bool:
     """Whether the user has a Ray in mind without naming it."""
-    return _running() or bool(os.environ.get("RAY_ADDRESS"))
+    return running() or bool(os.environ.get("RAY_ADDRESS"))
 
 
 def _identity() -> tuple[str, str]:
@@ -57,9 +118,10 @@ def _identity() -> tuple[str, str]:
 def connect(cluster: str | None) -> Session:
     global _session
     with lock:
-        if _running():
+        if running():
             if _session is None or _session.identity != _identity():
                 _session = Session(_identity())
+            _session.require_alive()
             _require_same(cluster, _session)
             return _session
         shutdown()  # the user may have stopped a Ray of ours, and left its files
@@ -67,15 +129,33 @@ def connect(cluster: str | None) -> Session:
         check_cluster(address)
         if address == "local":
             folder = _start_local()
-            _session = Session(_identity(), folder=folder, janitor=janitor.hire(folder))
+            vital = [own for own in janitor.processes_in(folder) if _name(own) in _VITAL]
+            _session = Session(_identity(), None, folder, janitor.hire(folder), vital=vital)
         else:
             _attach(address)
             _session = Session(_identity(), address=address)
-        loopback.mute(True)
+        mute(True)
         # Handlers run last in, first out, so this comes before Ray's own.
         atexit.unregister(shutdown)
         atexit.register(shutdown)
         return _session
+
+
+def _addresses(host: str | None) -> set[str]:
+    try:
+        return {str(found[4][0]) for found in socket.getaddrinfo(host, None)}
+    except (OSError, UnicodeError):
+        return set()
+
+
+def _same_head(address: str, other: str) -> bool:
+    """A machine has many names, and Ray replaces "localhost" by another of them."""
+    (host, port), (other_host, other_port) = host_and_port(address), host_and_port(other)
+    if port != other_port or host == other_host:
+        return port == other_port
+    mine, theirs = _addresses(host), _addresses(other_host)
+    here = {own.address for interface in psutil.net_if_addrs().values() for own in interface}
+    return bool(mine & theirs or (mine & here and theirs & here))
 
 
 def _require_same(cluster: str | None, session: Session) -> None:
@@ -84,7 +164,7 @@ def _require_same(cluster: str | None, session: Session) -> None:
     if cluster in (None, "auto", session.address) or (cluster == "local" and not session.address):
         return
     current = str(ray.get_runtime_context().gcs_address)
-    if cluster == "local" or host_and_port(str(cluster))[1] != host_and_port(current)[1]:
+    if cluster == "local" or not _same_head(str(cluster), current):
         raise ClusterError(
             f"This process is already connected to Ray at {current}, so it cannot use {cluster}. "
             "Call rayopt.shutdown() first, or ray.shutdown() if you started that Ray."
@@ -184,14 +264,14 @@ def shutdown() -> None:
         if session is None:
             return
         family = janitor.processes_in(session.folder) if session.folder else set()
-        if _running() and session.identity == _identity():
+        if running() and session.identity == _identity() and session.alive:
             import ray
 
-            for actor in [] if session.ours else session.idle:
-                ray.kill(actor.handle)
+            if not session.ours:
+                session.retire()
             if session.ours or session.address:
                 ray.shutdown()
-        loopback.mute(False)
+        mute(False)
         if session.folder:
             janitor.clean_up(family, session.folder)
             session.janitor.communicate()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from rayopt.data.sources.blocks import Block
 from rayopt.runtime import session
 
 
@@ -21,3 +22,14 @@ def store(value: Any, cluster: str | None) -> Stored:
     import ray
 
     return Stored(ray.put(value))
+
+
+def blocks_of(dataset: Any, cluster: str | None) -> list[Block]:
+    """Run a Ray dataset once, before any CPU is reserved, so that every pass has the same rows."""
+    if cluster != "inline" or not session.running():
+        session.connect(None if cluster == "inline" else cluster)
+    return [
+        Block(Stored(reference), metadata.num_rows)
+        for bundle in dataset.materialize().iter_internal_ref_bundles()
+        for reference, metadata in zip(bundle.block_refs, bundle.metadata, strict=True)
+    ]

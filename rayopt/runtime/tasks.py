@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from rayopt.errors import RayoptError
-from rayopt.runtime.execute import cluster_cpus, worker_pool
+from rayopt.runtime.execute import actor_pool, cluster_cpus
 from rayopt.runtime.options import ClusterOptions
 from rayopt.runtime.pool import WorkersLost
 from rayopt.runtime.worker import Failure, attempt
@@ -22,37 +22,52 @@ def map_tasks(
         yield from ((index, attempt(function, item)) for index, item in enumerate(items))
         return
     count = min(len(items), where.actors or cluster_cpus(where))
-    pool: Any = worker_pool(where, [None] * count)
+    pool = actor_pool(where)
     import ray
 
     waiting, deaths, healthy = deque(range(len(items))), Counter[int](), False
     running: dict[Any, tuple[int, int]] = {}  # call → worker, index
     try:
+        cpus = pool.reserve([None] * count)
+        count = count if where.actors else min(count, cpus)
+        pool.seat([None] * count)
         _start(pool)
         while waiting or running:
             for k in set(range(count)) - {k for k, _ in running.values()}:
                 if waiting:
                     index = waiting.popleft()
                     running[pool.actors[k].handle.apply.remote(function, items[index])] = k, index
+                    pool.expect_answers()
             for call in ray.wait(list(running), timeout=0.25)[0]:
                 k, index = running.pop(call)
                 try:
                     yield index, ray.get(call)
                 except ray.exceptions.RayError as error:
                     pool.dismiss(k)
-                    _start(pool)
                     deaths[index] += 1
                     if deaths[index] < _TRIES:
                         waiting.appendleft(index)
                     else:
-                        cause = type(error).__name__
-                        yield (
-                            index,
-                            Failure(RayoptError, f"Its actor died {_TRIES} times ({cause})."),
-                        )
+                        cause = f"Its actor died {_TRIES} times ({type(error).__name__})."
+                        yield index, Failure(RayoptError, cause)
+            if _must_rebuild(pool):
+                before = list(pool.actors)
+                _start(pool)
+                for call, (k, index) in list(running.items()):
+                    if pool.actors[k] is not before[k]:
+                        del running[call]
+                        waiting.appendleft(index)
         healthy = True
     finally:
         pool.release(healthy)
+
+
+def _must_rebuild(pool: Any) -> bool:
+    try:
+        pool.watch()
+    except WorkersLost:
+        return True
+    return None in pool.actors or bool(pool.leaving())
 
 
 def _start(pool: Any) -> None:

@@ -4,9 +4,9 @@ They go as plain tuples: looking up a named tuple's class would cost more than t
 """
 
 import pickle
-from collections.abc import Callable
 
 from rayopt.rounds import Reply, Request
+from rayopt.runtime.merging import HeldMerge, is_large
 from rayopt.runtime.worker import Instruction, Report, Worker
 
 
@@ -14,17 +14,28 @@ def encode_instruction(instruction: Instruction) -> bytes:
     return pickle.dumps((instruction.reply and tuple(instruction.reply), *instruction[1:]), 5)
 
 
-def answerer(worker: Worker) -> Callable[[bytes | None], bytes]:
-    """The actor's end: from an encoded instruction, or None to begin, to an encoded report."""
+class ActorEnd:
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+        # Even a small merge is held, since another actor's part of it may be large.
+        self.merge: HeldMerge | None = None
 
-    def answer(instruction: bytes | None) -> bytes:
-        reply, snapshot, stop = (
-            (None, False, False) if instruction is None else pickle.loads(instruction)
-        )
-        need, *rest = worker.advance(Instruction(reply and Reply._make(reply), snapshot, stop))
-        return pickle.dumps((tuple(need) if isinstance(need, Request) else need, *rest), 5)
-
-    return answer
+    def answer(self, message: bytes | None) -> bytes:
+        """From an encoded instruction, or None to begin, to an encoded report."""
+        reply, *flags = (None,) if message is None else pickle.loads(message)
+        reply = reply and Reply._make(reply)
+        if reply and self.merge and self.merge.conclusion is not None:
+            reply = reply._replace(merge=self.merge.conclusion)
+        self.merge = None
+        report = self._worker.advance(Instruction(reply, *flags))
+        need = report.need
+        if not isinstance(need, Request):
+            return pickle.dumps(tuple(report), 5)
+        if need.merge is not None:
+            self.merge = HeldMerge(need.merge)
+            if is_large(need.merge):
+                need, report = need._replace(merge=None), report._replace(holds_merge=True)
+        return pickle.dumps((tuple(need), *report[1:]), 5)
 
 
 def decode_report(data: bytes) -> Report:

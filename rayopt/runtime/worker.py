@@ -71,6 +71,7 @@ class Report(NamedTuple):
     events: list[Event]
     rounds: int
     done: bool = False
+    holds_merge: bool = False  # which is too large for its request
 
 
 def attempt(function: Callable[[Any], Any], item: Any) -> Any:

@@ -23,6 +23,8 @@ ALL = {
     "svm-memory": svm.memory,
     "reading": reading.reading,
     "rounds": rounds.overhead,
+    "driver": rounds.driver_slope,
+    "merges": rounds.large_merges,
     "checkpoints": rounds.checkpoints,
     "disropt": rounds.disropt,
     "scale": rounds.scale,

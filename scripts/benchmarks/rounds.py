@@ -11,10 +11,23 @@ from pathlib import Path
 import numpy as np
 
 import rayopt
-from benchmarks.common import RAYOPT, Row, installed, output_of, scratch, seconds, timed, watched
+from benchmarks.common import (
+    RAYOPT,
+    Row,
+    as_frame,
+    gaussian,
+    installed,
+    output_of,
+    scratch,
+    seconds,
+    timed,
+    watched,
+)
 from rayopt import baselines, costs, flows
 from rayopt.runtime import session
 from rayopt.runtime.hooks import hooked
+
+_EULER = {"flow": flows.ProportionalIntegral(), "integrator": "euler", "step": 1e-3}
 
 
 def quadratics(agents: int, size: int) -> list[costs.Cost]:
@@ -47,11 +60,13 @@ def _against_bare(
     case: str, agent_costs: list, actors: int, rounds: int, **options
 ) -> Iterator[Row]:
     for direct, words in ((False, " behind a firewall"), (True, "")):
-        with hooked(direct_lines=direct):
-            pairs = [
-                (round_cost(agent_costs, actors, rounds, **options), bare_round(actors, 200))
-                for _ in range(3)
-            ]
+        pairs = [
+            (
+                round_cost(agent_costs, actors, rounds, direct_lines=direct, **options),
+                bare_round(actors, 200),
+            )
+            for _ in range(3)
+        ]
         ours, bare = (statistics.median(times) for times in zip(*pairs, strict=True))
         yield Row(
             case + words,
@@ -62,11 +77,56 @@ def _against_bare(
 
 
 def overhead() -> Iterator[Row]:
-    euler = {"flow": flows.ProportionalIntegral(), "integrator": "euler", "step": 1e-3}
     few, many = quadratics(8, 10), quadratics(1000, 10)
-    yield from _against_bare("Round, PI flow, 8 actors", few, 8, 600, **euler)
+    yield from _against_bare("Round, PI flow, 8 actors", few, 8, 600, **_EULER)
     yield from _against_bare("Round, consensus, 8 actors", few, 8, 600)
     yield from _against_bare("Round, consensus, 1,000 agents on 2 actors", many, 2, 600)
+
+
+def _drivers_share(actors: int, direct: bool) -> float:
+    """The driver's own processor time for a round, all its threads included."""
+    marks: list[tuple[int, float]] = []
+
+    def mark(progress) -> None:
+        if progress.phase == "solving":
+            marks.append((progress.rounds, time.process_time()))
+
+    with hooked(each_round=mark):
+        round_cost(quadratics(actors, 10), actors, 300, direct_lines=direct, **_EULER)
+    return (marks[-1][1] - marks[0][1]) / (marks[-1][0] - marks[0][0])
+
+
+def driver_slope() -> Iterator[Row]:
+    counts = [2, 4, 8, 16, 32]
+    lines = []
+    for direct in (True, False):
+        shares = [_drivers_share(actors, direct) for actors in counts]
+        slope = np.polyfit(counts, shares, 1)[0]
+        lines.append((slope, f"{seconds(slope)} an actor ({', '.join(map(seconds, shares))})"))
+    (ours, direct_text), (called, called_text) = lines
+    case = "The driver's processor time in a round, 2 to 32 actors"
+    yield Row(case, direct_text, f"through Ray calls {called_text}", called / ours)
+
+
+_WIDE = """
+import json, sys, rayopt
+from rayopt.runtime.hooks import hooked
+sizes = []
+with hooked(on_report=lambda report: sizes.append(len(report))):
+    model = rayopt.fit(sys.argv[1], "y", agents=int(sys.argv[2]), actors=int(sys.argv[2]))
+print(json.dumps(sum(sizes)))
+"""
+
+
+def large_merges() -> Iterator[Row]:
+    with scratch() as folder:
+        as_frame(*gaussian(8000, 3000)).to_parquet(path := folder / "wide.parquet")
+        few, many = (watched([sys.executable, "-c", _WIDE, path, k]) for k in (2, 16))
+    case = "3,000 columns on 16 actors: the driver's"
+    ours, less = many[1]["driver"], few[1]["driver"]
+    yield Row(f"{case} peak memory", f"{ours:.0f} MB", f"2 actors {less:.0f} MB", less / ours)
+    ours, less = (json.loads(output) / 1e6 for output, _ in (many, few))
+    yield Row(f"{case} traffic", f"{ours:.2g} MB", f"2 actors {less:.2g} MB", less / ours)
 
 
 def checkpoints() -> Iterator[Row]:

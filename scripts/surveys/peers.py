@@ -62,27 +62,28 @@ def _peers(table: pd.DataFrame, names: list[str]) -> Iterator[tuple[str, dict[st
     by_both = {"cov_type": "cluster", "cov_kwds": {"groups": table[["b", "c"]].to_numpy()}}
     kinds = {"classical": {}, "robust": {"cov_type": "HC1"}, "cluster:b": by_b}
     for errors, options in (kinds | {"cluster:b,c": by_both}).items():
-        ours = {"errors": errors, "weights": "w"}
+        ours = {"errors": errors, "weight": "w"}
         yield f"weighted, {errors} (statsmodels)", ours, *slopes(weighted.fit(**options))
     for kind, target, family in (("logistic", "high", "Binomial"), ("poisson", "count", "Poisson")):
         fit = sm.GLM(table[target], A, getattr(sm.families, family)()).fit(tol=1e-13)
         if fit.bse[names].max() < 1e2 and table[target].nunique() > 1:  # else it is separated
             yield f"{kind} (statsmodels)", {"kind": kind, "target": target}, *slopes(fit)
     formula = f"y ~ {' + '.join(names)} | a + b"
-    scaled = table.assign(**standard)
+    scaled = table.assign(**standard, y=(table.y - table.y.mean()) / table.y.std())
+    units = deviations / table.y.std()
     for errors, theirs in (
         ("classical", "iid"),
         ("robust", "hetero"),
         ("cluster:b", {"CRV1": "b"}),
     ):
-        fit = feols(formula, scaled, theirs, fixef_tol=1e-13, fixef_maxiter=10**6)
+        fit = feols(formula, scaled, theirs, fixef_tol=1e-11)
         if len(fit.coef()) == len(names):
             ours = {"errors": errors, "absorb": ["a", "b"]}
             yield (
                 f"absorbed, {errors} (pyfixest)",
                 ours,
-                fit.coef() / deviations,
-                fit.se() / deviations,
+                fit.coef() / units,
+                fit.se() / units,
             )
     weight = np.abs(standard.T @ table.y).max() / 20
     lasso = Lasso(weight / len(table), tol=1e-14, max_iter=10**6).fit(standard, table.y)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -67,22 +68,53 @@ def actors_under(pid):
 class Cluster:
     """What `clusters/local` starts."""
 
-    def __init__(self, nodes, cpus=1):
-        self.process = start(
-            "-m", "rayopt.runtime.local_cluster", "--nodes", nodes, "--cpus", cpus, "--json"
-        )
+    def __init__(self, nodes, *options, **environment):
+        words = ["-m", "rayopt.runtime.local_cluster", "--nodes", nodes, *options, "--json"]
+        self.process = start(*words, **environment)
+        self._read()
+
+    def _read(self):
         line = self.process.stdout.readline()
         assert line, self.process.stderr.read()
         self.address, self.raylets = json.loads(line).values()
 
+    def add_node(self):
+        self.process.send_signal(signal.SIGUSR1)
+        self._read()
+        return len(self.raylets) - 1
+
     def actors(self, node=None):
         return actors_under(self.process.pid if node is None else self.raylets[node])
 
-    def kill_node(self, node):
-        raylet = psutil.Process(self.raylets[node])
-        for process in [raylet, *raylet.children(recursive=True)]:
+    def _processes(self, node):
+        with contextlib.suppress(psutil.Error):
+            raylet = psutil.Process(self.raylets[node])
+            return [raylet, *raylet.children(recursive=True)]
+        return []
+
+    def _signal(self, node, number):
+        for process in self._processes(node):
             with contextlib.suppress(psutil.Error):
-                process.kill()
+                process.send_signal(number)
+
+    def kill_node(self, node):
+        self._signal(node, signal.SIGKILL)
+
+    def freeze(self, node):
+        self._signal(node, signal.SIGSTOP)
+
+    def drain(self, node):
+        """A spot notice, as a cloud's hook would pass it on."""
+        from ray._raylet import GcsClient
+        from ray.core.generated.autoscaler_pb2 import DrainNodeReason
+
+        client = GcsClient(address=self.address)
+        nodes = client.get_all_node_info().values()
+        (own,) = (each for each in nodes if each.labels["site"] == f"node{node}")
+        reason = DrainNodeReason.DRAIN_NODE_REASON_PREEMPTION
+        assert client.drain_node(own.node_id.hex(), reason, "spot", int(time.time() + 120) * 1000)[
+            0
+        ]
 
     def stop(self):
         members = family(self.process)

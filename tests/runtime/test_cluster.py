@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import threading
 import time
 from contextlib import contextmanager
 
@@ -12,6 +13,7 @@ import pytest
 import rayopt
 from rayopt import costs
 from rayopt.experiments.run import run_file
+from rayopt.runtime import session
 from rayopt.runtime.hooks import hooked
 from tests.runtime.processes import Cluster, start, wait_until
 from tests.support import distance, long, lstsq, quadratics, solve, table, weights
@@ -198,22 +200,126 @@ def test_a_wrong_address_or_token_is_explained(cluster, tmp_path):
         assert (process.returncode, reason in err, "Traceback" in err) == (2, True, False), err
 
 
+def free_cpus():
+    import ray
+
+    return ray.available_resources().get("CPU", 0)
+
+
+@contextmanager
+def tenant(cpus):
+    from ray.util import placement_group, remove_placement_group
+
+    group = placement_group([{"CPU": 1}] * cpus)
+    assert group.wait(30)
+    try:
+        yield lambda: remove_placement_group(group)
+    finally:
+        remove_placement_group(group)
+
+
+def test_cpus_are_held_for_the_run_alone_and_idle_actors_end(cluster, monkeypatch):
+    monkeypatch.setattr(session, "_IDLE_SECONDS", 1.0)
+    X, y = table("diabetes")
+    with sabotage((loading, lambda: wait_until(lambda: free_cpus() == 1, 5))):
+        rayopt.fit(X.assign(y=y), "y", cluster=cluster.address, agents=2)
+    assert len(cluster.actors()) == 2
+    wait_until(lambda: free_cpus() == 3, 5)
+    wait_until(lambda: not cluster.actors(), 10)
+
+
+def test_a_busy_cluster_is_waited_for_and_shared(cluster, caplog):
+    agents, optimum = quadratics(5)
+    session.connect(cluster.address)
+    with tenant(2), tenant(1) as leave:
+        with pytest.raises(rayopt.ClusterError, match="No CPU came free in 0.5 s.*--wait"):
+            rayopt.solve(agents, wait=0.5)
+        threading.Timer(2.5, leave).start()
+        result = rayopt.solve(agents)
+    assert "Waiting up to 600 s" in caplog.text
+    assert result.actors == 1 and "1 of its 3 CPUs" in result.notes[0]
+    assert distance(result.x, optimum) <= 1e-8
+
+
 @pytest.mark.long
-def test_a_node_dies_under_every_kind_of_run_at_once(cluster, workloads):
-    """The runs are nested, so that one node's death finds each of them in mid-run."""
-    results, waiting = {}, list(workloads)
+def test_a_fit_inside_an_actor_that_holds_the_last_cpu(cluster):
+    import ray
 
-    def start_next():
-        if not waiting:
-            return cluster.kill_node(2)
-        content, whole = workloads[kind := waiting.pop(0)]
-        with sabotage((past(whole.rounds // 2), start_next)):
-            results[kind] = run_file(content, {"cluster.address": cluster.address})
+    class Caller:
+        def solve(self):
+            import rayopt
 
-    start_next()
-    for kind, (_, whole) in workloads.items():
-        same(results[kind], whole)
-        assert results[kind].recoveries
+            return rayopt.solve([rayopt.costs.Quadratic(1, -k) for k in range(3)]).x
+
+    session.connect(cluster.address)
+    with tenant(2):
+        caller = ray.remote(num_cpus=1)(Caller).remote()
+        assert ray.get(caller.solve.remote(), timeout=60) == pytest.approx([1])
+    ray.kill(caller)
+
+
+@pytest.mark.long
+def test_two_drivers_at_once_never_hold_more_than_there_is(cluster, workloads):
+    from ray.util import placement_group_table
+
+    content, whole = workloads["newton"]
+    words = ["svm", content["data"]["files"], "--target", "y", "--agents", 3, "--json"]
+    session.connect(cluster.address)
+    drivers, held = [start("-m", "rayopt", *words, "--cluster", cluster.address) for _ in "ab"], []
+    while any(driver.poll() is None for driver in drivers):
+        groups = placement_group_table().values()
+        held.append(sum(len(own["bundles"]) for own in groups if own["state"] == "CREATED"))
+        time.sleep(0.05)
+    assert max(held) == 3
+    for driver in drivers:
+        assert json.loads(driver.communicate()[0])["objective"] == pytest.approx(whole.value, 1e-12)
+
+
+def test_another_host_on_the_same_port_is_another_cluster(cluster):
+    port = cluster.address.rpartition(":")[2]
+    assert session.connect(cluster.address) is session.connect(f"localhost:{port}")
+    with pytest.raises(rayopt.ClusterError, match="already connected"):
+        session.connect(f"127.0.0.2:{port}")
+
+
+def test_a_ray_dataset_is_fitted_once_through_a_death_and_predicted(cluster):
+    import ray
+
+    session.connect(cluster.address)
+    X, y = table("diamonds")
+    frame = X.assign(y=y, id=range(len(y)), part=[f"p{k % 7}" for k in range(len(y))])
+    options = {"drop": "id", "errors": "cluster:part", "agents": 3}
+    whole = rayopt.fit(frame, "y", cluster="inline", **options)
+    dataset = ray.data.from_pandas([frame[:1000], frame[1000:]]).random_shuffle()
+    received = []
+    kill = lambda: cluster.actors()[0].kill()  # noqa: E731
+    with hooked(on_report=received.append), sabotage((lambda run: run.rounds >= 2, kill)):
+        model = rayopt.fit(dataset, "y", **options)
+    assert sum(map(len, received)) < X.size * 8 / 30
+    assert model.result.recoveries and model.result.summary["rows"] == len(y)
+    assert np.allclose(model.standard_errors, whole.standard_errors, 1e-9, 0)
+    predicted = model.predict(dataset).to_pandas().sort_values("id")
+    assert np.allclose(predicted.prediction.to_numpy(float), whole.predict(frame), 1e-9)
+
+
+@pytest.mark.parametrize("fault", ["drain", long("freeze"), long("kill_node")])
+def test_agents_leave_a_node_that_goes(cluster, workloads, fault):
+    content, whole = workloads["consensus"]
+    node = 2 if fault == "drain" else cluster.add_node()
+
+    def strike():
+        assert cluster.actors(node)
+        getattr(cluster, fault)(node)
+        time.sleep(0.6)  # the run is shorter than the interval between looks for notices
+
+    with sabotage((past(whole.rounds // 2), strike)):
+        result = run_file(content, {"cluster.address": cluster.address})
+    same(result, whole)
+    (recovery,) = result.recoveries
+    if fault == "drain":
+        assert recovery["resumed_from"] == recovery["round"] and "draining" in recovery["cause"]
+        assert not run_file(content, {"cluster.address": cluster.address}).recoveries
+    cluster.kill_node(node)
 
 
 def test_a_lost_pinned_site_ends_the_run(cluster, tmp_path):

@@ -4,6 +4,7 @@ import ipaddress
 import json
 import signal
 import socket
+import subprocess
 import threading
 import warnings
 
@@ -18,7 +19,7 @@ from rayopt.runtime import line, loopback
 from rayopt.runtime.hooks import hooked
 from rayopt.runtime.partitioning import locality_order, partition_agents
 from rayopt.storage.files import read_tree
-from tests.runtime.processes import actors_under, alive, family, start, wait_until
+from tests.runtime.processes import Cluster, actors_under, alive, family, start, wait_until
 from tests.support import distance, long, quadratics, solve, table
 
 ENDLESS = """
@@ -30,7 +31,7 @@ integrator = { name = "euler", step = 1e-7 }
 
 
 def test_ray_still_has_the_private_names_that_keep_it_on_loopback(monkeypatch):
-    loopback.require_private_names()
+    loopback.require_known_ray()
     from ray._private.node import Node
 
     monkeypatch.delattr(Node, "start_api_server")
@@ -109,6 +110,7 @@ except rayopt.AgentError:
 """
 
 
+@pytest.mark.long
 def test_a_users_own_ray_is_used_and_left_running():
     out, err = start("-c", USERS_RAY).communicate(timeout=120)
     assert out.startswith("2.0 1 alive 5 agents are more than 4 per CPU, so they were packed"), err
@@ -149,10 +151,87 @@ def test_rows_never_reach_the_driver(cli):
 def test_many_more_agents_than_cpus_and_the_fallback_to_ray_calls():
     agents, optimum = quadratics(300, 3)
     inline, packed = solve(agents, "regular"), solve(agents, "regular", cluster=None, actors=2)
-    with hooked(direct_lines=False, snapshot_every=50):
-        called = solve(agents, "regular", cluster=None, actors=3)
+    with hooked(snapshot_every=50):
+        called = solve(agents, "regular", cluster=None, actors=3, direct_lines=False)
     assert distance(inline.states, optimum) <= 1e-8
     assert (inline.states == packed.states).all() and (inline.states == called.states).all()
+
+
+def test_a_large_merge_stays_among_the_actors_and_changes_nothing():
+    random = np.random.default_rng(0)
+    X, y = random.normal(size=(3000, 400)), random.normal(size=3000)
+    inline = rayopt.LinearRegression(agents=5, cluster="inline").fit(X, y)
+    received = []
+    with hooked(on_report=received.append):
+        spread = rayopt.LinearRegression(agents=5, actors=3).fit(X, y)
+    assert sum(map(len, received)) < 8 * 400**2 / 4
+    assert (spread.coef_ == inline.coef_).all()
+
+
+@pytest.mark.parametrize("name, value", [("RAY_USE_TLS", "1"), ("RAYOPT_DIRECT_LINES", "0")])
+def test_no_line_is_opened_under_tls_or_when_switched_off(monkeypatch, name, value):
+    agents, optimum = quadratics(2)
+    rayopt.solve(agents)  # Ray is up, and has read its own settings
+    monkeypatch.setenv(name, value)
+    monkeypatch.setattr(line.Line, "to", lambda *_: pytest.fail("a line was opened"))
+    assert distance(rayopt.solve(agents).x, optimum) <= 1e-8
+
+
+UNDER_TLS = """
+import sys, pandas, rayopt
+from rayopt.runtime import line
+line.Line.to = lambda *_: sys.exit("a line was opened")
+table = pandas.DataFrame({"g": list("abab"), "y": [1.0, 2, 1, 2]})
+print(rayopt.fit(table, "y", agents=2, cluster=sys.argv[1]).coef.round(9).tolist())
+"""
+
+
+@pytest.mark.long
+def test_a_fit_on_a_cluster_with_tls(tmp_path):
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    command = "openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=ray -addext"
+    names = "subjectAltName=IP:127.0.0.1,DNS:localhost"
+    subprocess.run([*command.split(), names, "-keyout", key, "-out", certificate], check=True)
+    secured = {f"RAY_TLS_{name}": str(certificate) for name in ("SERVER_CERT", "CA_CERT")}
+    secured |= {"RAY_USE_TLS": "1", "RAY_TLS_SERVER_KEY": str(key)}
+    cluster = Cluster(2, **secured)
+    try:
+        out, err = start("-c", UNDER_TLS, cluster.address, **secured).communicate(timeout=120)
+    finally:
+        cluster.stop()
+    assert out == "[1.0, 1.0]\n", err
+
+
+@pytest.mark.long
+def test_a_head_with_no_worker_asks_for_one_and_waits(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n1,3\n2,5\n4,9\n")
+    cluster = Cluster(1, "--head-cpus", 0)
+    try:
+        words = ["lstsq", tmp_path / "a.csv", "--target", "y", "--json"]
+        process = start("-m", "rayopt", *words, "--cluster", cluster.address)
+        wait_until(lambda: process.stderr.readline().startswith("Waiting up to 600 s"))
+        cluster.add_node()
+        assert json.loads(process.communicate(timeout=60)[0])["coef"]["x"] == pytest.approx(2)
+    finally:
+        cluster.stop()
+
+
+@pytest.mark.parametrize("victim", [long("raylet"), long("gcs_server")])
+def test_the_death_of_our_own_ray_is_named(tmp_path, victim):
+    (tmp_path / "w.toml").write_text(ENDLESS)
+    process = start("-m", "rayopt", "run", tmp_path / "w.toml", "--out", tmp_path / "run")
+    wait_until((tmp_path / "run" / "checkpoint.npz").exists)
+    members = family(process)
+    next(member for member in members if member.name() == victim).kill()
+    _, err = process.communicate(timeout=50)
+    assert "Ray that rayopt started has died" in err and "rayopt resume" in err
+    wait_until(lambda: not any(map(alive, members)), 30)
+
+
+def test_an_unknown_ray_is_not_started(monkeypatch):
+    monkeypatch.setattr("ray.__version__", "2.99.0")
+    with pytest.raises(rayopt.ClusterError, match="2.99.0.*inline"), loopback.loopback_head():
+        pytest.fail("Ray would have been started")
 
 
 def test_packing_cuts_few_links_however_the_agents_are_numbered():

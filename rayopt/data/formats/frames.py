@@ -43,6 +43,15 @@ def as_arrow(data: Any) -> pa.Table:
         raise InputError(f"A {type(data).__name__} cannot be read as a table: {error}") from None
 
 
+def fields_of(
+    table: pa.Table, span: Span, fields: list[int], size: int
+) -> Iterator[list[pa.Array]]:
+    wanted = table.select(fields)
+    for start in range(*span, size):
+        piece = wanted[start : min(start + size, span[1])]
+        yield [column.combine_chunks() for column in piece.columns]
+
+
 class _Rows:
     """Pickling a slice of an Arrow table would send all of the table."""
 
@@ -76,7 +85,4 @@ class Frame(ArrowTable):
         return self._rows.table.get_total_buffer_size(), 0
 
     def _fields(self, span: Span, fields: list[int], size: int) -> Iterator[list[pa.Array]]:
-        wanted = self._rows.table.select(fields)
-        for start in range(*span, size):
-            piece = wanted[start : min(start + size, span[1])]
-            yield [column.combine_chunks() for column in piece.columns]
+        return fields_of(self._rows.table, span, fields, size)

@@ -21,8 +21,8 @@ def as_paths(data: Any) -> list[str]:
         isinstance(items, list | tuple) and all(isinstance(i, str | os.PathLike) for i in items)
     ):
         raise InputError(
-            f"The data is a {type(data).__name__}. Give paths, or a pandas, Polars or Arrow table; "
-            "for arrays, use rayopt.LinearRegression or rayopt.LinearSVC."
+            f"The data is a {type(data).__name__}. Give paths, a pandas, Polars or Arrow table, "
+            "or a Ray dataset; for arrays, use rayopt.LinearRegression or rayopt.LinearSVC."
         )
     if not items:
         raise InputError("The list of data files is empty.")

@@ -37,6 +37,8 @@ class Part:
     table: Table | None = None
     span: Span = (0, 0)
 
+    remote = False  # whether opening it in the driver would bring rows there
+
     @property
     def size(self) -> float:
         return self.table.size / self.count if self.table else 0.0

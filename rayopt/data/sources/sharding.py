@@ -1,6 +1,7 @@
 """The driver's side of reading: it looks at headers, and deals the rows out to the agents."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from rayopt.data.columns.selection import lookup, select
@@ -22,7 +23,7 @@ _TEXT_SLOWNESS = 2  # of parsing a byte of text, against decoding one of Parquet
 _SITES = 64  # more files than this are the parts of one table, not each someone's own
 
 
-class _Tables(Source):
+class Tables(Source):
     """Made before any actor starts, so that most bad input is refused at once."""
 
     def __init__(self, whole: Sequence[Part], options: ReadOptions, roles: ColumnOptions) -> None:
@@ -69,7 +70,7 @@ class _Tables(Source):
         for k, value in enumerate(self._values):
             own = frozenset([value, None] if k == 0 else [value])  # the first takes rows with a gap
             if self._folders is None:
-                parts = [Part(part.file, table=part.table) for part in self.whole]
+                parts = [replace(part) for part in self.whole]
                 shards.append(Shard(parts, (column, own)))
             else:
                 pairs = zip(self.whole, self._folders, strict=True)
@@ -83,7 +84,7 @@ class _Tables(Source):
         raise NotImplementedError
 
 
-class Files(_Tables):
+class Files(Tables):
     """A file with a pin exists only on its own node, and the driver never opens it."""
 
     def __init__(
@@ -142,7 +143,7 @@ class Files(_Tables):
         return Dataset(FileReader(self.options, self.roles, private), shards, names, self.pins)
 
 
-class Frames(_Tables):
+class Frames(Tables):
     """A table in the driver's memory. Each agent is sent its own rows."""
 
     def __init__(self, data: Any, options: ReadOptions, roles: ColumnOptions) -> None:

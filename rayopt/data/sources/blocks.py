@@ -1,0 +1,70 @@
+"""A Ray dataset's blocks, cut among the agents. The driver sees only how many rows each has."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rayopt.data.formats.blocks import NAME, StoredBlock
+from rayopt.data.formats.files import File
+from rayopt.data.formats.table import Span, Table, even_span
+from rayopt.data.options import ColumnOptions, ReadOptions
+from rayopt.data.sources.base import Dataset
+from rayopt.data.sources.reader import FileReader
+from rayopt.data.sources.shard import Part, Shard
+from rayopt.data.sources.sharding import Tables
+from rayopt.errors import InputError
+
+
+class Block(NamedTuple):
+    fetch: Callable[[], Any]
+    rows: int
+
+
+@dataclass(kw_only=True)
+class BlockPart(Part):
+    block: Block
+    own: Span
+    first: int
+
+    remote = True
+
+    def open(self, options: ReadOptions, hints: Sequence[str]) -> Table:
+        if self.table is None:
+            self.table = StoredBlock(self.file, options, *self.block, self.own, self.first)
+        return self.table
+
+
+def block_parts(blocks: Sequence[Block], span: Span | None = None) -> list[Part]:
+    """The parts that hold these rows of the dataset, or all of them."""
+    ends = np.cumsum([block.rows for block in blocks], dtype=int)
+    if not ends.any():
+        raise InputError("The dataset is empty: it has no rows.")
+    start, stop = span or (0, int(ends[-1]))
+    parts: list[Part] = []
+    for k in range(np.searchsorted(ends, start, "right"), np.searchsorted(ends, stop) + 1):
+        before = int(ends[k]) - blocks[k].rows
+        first, last = max(start, before), min(stop, int(ends[k]))
+        if last > first:
+            file, own = File(f"{NAME} {first} {last}", NAME), (first - before, last - before)
+            parts.append(BlockPart(file, block=blocks[k], own=own, first=first))
+    return parts
+
+
+class Blocks(Tables):
+    def __init__(self, blocks: Sequence[Block], options: ReadOptions, roles: ColumnOptions) -> None:
+        self._blocks = blocks
+        self._rows = sum(block.rows for block in blocks)
+        super().__init__(block_parts(blocks), options, roles)
+
+    def default_agents(self, cpus: int) -> int:
+        return min(cpus, self._rows)
+
+    def _in_order(self, agents: int) -> Dataset:
+        if agents > self._rows:
+            raise InputError(f"The dataset has {self._rows:,} rows, too few for {agents} agents.")
+        spans = (even_span(self._rows, k, agents) for k in range(agents))
+        shards = [Shard(block_parts(self._blocks, span)) for span in spans]
+        names = [f"agent {k}" for k in range(agents)]
+        return Dataset(FileReader(self.options, self.roles), shards, names)
