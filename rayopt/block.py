@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rayopt.arrays import DENSE_LIMIT, FLAT, Array
 from rayopt.constraints.region import AugmentedTerm, Region
+from rayopt.costs import tally
 from rayopt.costs.base import Cost, Sum
 from rayopt.errors import AgentError, InputError
 from rayopt.linalg.scaling import Coordinates
@@ -32,7 +34,8 @@ class CostBlock:
     ) -> None:
         self.costs, self.names, self.regions = costs, names, regions
         self.size = costs[0].size
-        self.gradient_calls = 0  # by each agent; a proximal step or a Hessian product counts as one
+        self.gradient_calls = 0  # by each agent; a Hessian product or a proximal step counts as one
+        self.inner_calls = np.zeros(len(costs))  # per agent: the others within its proximal steps
         self.stops = np.cumsum([region.count for region in regions or []], dtype=int)
         small = [cost.quadratic and self.size <= DENSE_LIMIT for cost in costs]
         self._stacked = np.flatnonzero(small)
@@ -175,6 +178,17 @@ class CostBlock:
             (2,),
         )
 
+    def _counted(self, solve: Callable[[int], Array], i: int) -> Array:
+        before = tally.spent()
+        x = solve(i)
+        self.inner_calls[i] += max(tally.spent() - before - 1, 0)
+        return x
+
+    def solved(self, solve: Callable[[int], Array]) -> Array:
+        """A local problem for each agent, with the gradients that it takes counted."""
+        self.gradient_calls += 1
+        return np.array(self.each(partial(self._counted, solve), self.size))
+
     def prox(self, point: Array, steps: Array, start: Array) -> Array:
         def stacked(rows: Any) -> Array:
             H, c, _ = self._quadratics
@@ -186,10 +200,11 @@ class CostBlock:
             residual = _apply(H, x) + c + (x - point[rows]) / steps[rows, None]
             return x - _apply(self._inverse[1], residual)
 
+        def single(i: int) -> Array:
+            return self.costs[i].prox(point[i], steps[i], start[i])
+
         self.gradient_calls += 1
-        return self._blend(
-            stacked, lambda i: self.costs[i].prox(point[i], steps[i], start[i]), (self.size,)
-        )
+        return self._blend(stacked, partial(self._counted, single), (self.size,))
 
     def split(self, multipliers: Array) -> list[Array]:
         return np.split(multipliers, self.stops[:-1])
@@ -219,5 +234,4 @@ class CostBlock:
             x, thetas[i] = regions[i].prox(self.costs[i], point[i], steps[i], start[i], thetas[i])
             return x
 
-        self.gradient_calls += 1
-        return np.array(self.each(solve, self.size)), np.concatenate(thetas)
+        return self.solved(solve), np.concatenate(thetas)

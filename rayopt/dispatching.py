@@ -43,6 +43,9 @@ def read_dispatch(units: Sequence[Unit], result: Result) -> Dispatch:
         {"name": unit.name or f"{unit.kind} {k}", "kind": unit.kind, "output": output}
         for k, (unit, output) in enumerate(zip(units, outputs, strict=True))
     ]
+    if result.trajectory is not None:
+        paths = zip(units, result.trajectory.swapaxes(0, 1), strict=False)
+        result.output_trajectory = np.array([list(map(unit.output, own)) for unit, own in paths]).T
     power, gas = result.x.tolist()
     result.summary |= {"cost": cost, "prices": {"power": power, "gas": gas}, "units": rows}
     return Dispatch(np.array(outputs), power, gas, cost, result)

@@ -54,6 +54,10 @@ class Result:
     model: dict[str, Any] | None = None
     summary: dict[str, Any] = field(default_factory=dict)  # the problem's own figures
     effects: "list[Effects]" = field(default_factory=list)  # the model's absorbed ones
+    all_reduces: int | None = None  # None in a run of 0.1.0, which did not count these two
+    sum_bytes: int | None = None
+    value_trajectory: Array | None = None
+    output_trajectory: Array | None = None
 
     def __repr__(self) -> str:
         return (
@@ -64,6 +68,11 @@ class Result:
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    @property
+    def neighbour_only(self) -> bool:
+        """Whether, after set-up, the iterates depended on nothing but neighbours' messages."""
+        return bool(self.graphs) and self.all_reduces == 0
 
     @cached_property
     def history(self) -> "pd.DataFrame":
@@ -82,9 +91,10 @@ class Result:
         """The run's figures as plain data: what `--json` prints."""
         names = "status message method agents actors rounds messages bytes driver_bytes seconds"
         plain = {name: getattr(self, name) for name in names.split()} | {"objective": self.value}
-        extra = "accuracy tol shared details warnings notes recoveries"
+        extra = "all_reduces sum_bytes accuracy tol shared details warnings notes recoveries"
         # A model's "accuracy" is its share of right labels, so the solver's goes by another name.
         rest = {name: getattr(self, name) for name in extra.split()}
+        rest["neighbour_only"] = self.neighbour_only
         rest["error_estimate"] = rest.pop("accuracy")
         if self.model is None:
             rest |= {

@@ -169,6 +169,10 @@ def facts(result: Result) -> list[tuple[str, str]]:
         )
     traffic = f"{counted(result.messages, 'message')}, {size(result.bytes)}"
     beside = f" between neighbours; {size(result.driver_bytes)} of sums" if result.graphs else ""
+    if result.neighbour_only:
+        beside += ", for set-up and watching only"
+    elif result.graphs and result.all_reduces:
+        beside += f"; the iterates needed {counted(result.all_reduces, 'all-reduce')}"
     return [
         *rows,
         ("Rounds", f"{result.rounds:,}"),

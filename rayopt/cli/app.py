@@ -62,6 +62,7 @@ def _root(
 def run(
     given: dict[str, Any],
     workload: Annotated[Path, typer.Argument(metavar="WORKLOAD.toml")],
+    plugin: o.Plugin = None,
     out: o.Out = None,
     overwrite: o.Overwrite = False,
     json: o.Json = False,
@@ -72,17 +73,19 @@ def run(
         from rayopt.storage.folder import RunFolder
 
         folder = None if out is None else RunFolder(out, overwrite=overwrite)
-        result = run_file(workload, o.by_key(_RUN, given), folder, progress)
+        result = run_file(workload, o.by_key(_RUN, given), folder, progress, plugin or ())
     finish_run(result, json, out)
 
 
 @o.with_flags(_RESUME)
-def resume(given: dict[str, Any], folder: o.Folder, json: o.Json = False) -> None:
+def resume(
+    given: dict[str, Any], folder: o.Folder, plugin: o.Plugin = None, json: o.Json = False
+) -> None:
     """Continue an interrupted run from its checkpoint."""
     with run_progress(folder) as progress:
         from rayopt.experiments.run import resume_folder
 
-        result = resume_folder(folder, o.by_key(_RESUME, given), progress)
+        result = resume_folder(folder, o.by_key(_RESUME, given), progress, plugin or ())
     finish_run(result, json, folder)
 
 
@@ -90,6 +93,7 @@ def resume(given: dict[str, Any], folder: o.Folder, json: o.Json = False) -> Non
 def bench(
     given: dict[str, Any],
     sweep: Annotated[Path, typer.Argument(metavar="SWEEP.toml")],
+    plugin: o.Plugin = None,
     out: Annotated[
         Path | None,
         typer.Option(
@@ -116,9 +120,12 @@ def bench(
             sweep,
             out=out,
             overwrite=overwrite,
+            plugins=plugin or (),
             **given,
             progress=lambda done, total: show(f"Trial {done:,} of {total:,}"),
         )
+    for text in result.notes:
+        complain("Note", text)
     for text in faults(result):
         complain("Warning", text)
     if json:

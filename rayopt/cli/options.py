@@ -35,6 +35,15 @@ Overwrite = Annotated[
     bool, flag("Output", "--overwrite", "Write there even if other content is in the way.")
 ]
 Json = Annotated[bool, flag("Output", "--json", "Print one JSON object, and nothing else.")]
+Plugin = Annotated[
+    list[Path] | None,
+    flag(
+        "Solving",
+        "--plugin",
+        "Run this Python file, and know its flows, methods, triggers and costs by name.",
+        "FILE.py",
+    ),
+]
 
 
 def chosen(group: Any, *names: str) -> list[Option]:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from rayopt.arrays import DENSE_LIMIT, EPS, Array
-from rayopt.costs import splitting
+from rayopt.costs import splitting, tally
 from rayopt.costs.proximal import proximal_point
 from rayopt.errors import InputError
 from rayopt.linalg.moments import Moments
@@ -52,9 +52,11 @@ class Cost(ABC):
         if not v.any():
             return np.zeros(self.size)
         h = _NUDGE / np.abs(v / np.maximum(np.abs(x), 1)).max()
+        tally.spend()
         here = self.gradient(x)
         rounding = 100 * EPS * np.abs(here).max()
         for _ in range(_MOST_SHRINKS):
+            tally.spend(2)
             ahead = self.gradient(x + h * v) - here
             behind = here - self.gradient(x - h * v)
             product = (ahead + behind) / (2 * h)

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from rayopt.arrays import EPS, Array
+from rayopt.costs import tally
 from rayopt.linalg.line_search import line_minimum
 from rayopt.linalg.positive import FACTOR_LIMIT, solve_positive, solve_shifted
 
@@ -49,7 +50,11 @@ def proximal_point(cost: Differentiable, point: Array, step: float, start: Array
 def _direction(cost: Differentiable, x: Array, gradient: Array, shift: float) -> Array:
     if cost.size <= FACTOR_LIMIT:
         return -solve_positive(cost.hessian(x) + shift * np.eye(cost.size), gradient, shift)
-    product = partial(cost.hessian_product, x)
+
+    def product(v: Array) -> Array:
+        tally.spend()
+        return cost.hessian_product(x, v)
+
     diagonal = cost.hessian_diagonal(x)
     return -solve_shifted(product, diagonal, shift, gradient, _DIRECTION_TOL, _DIRECTION_STEPS)
 
@@ -58,6 +63,7 @@ def _newton(
     cost: Differentiable, point: Array, step: float, x: Array, steps: int = _MOST_STEPS
 ) -> Array:
     def gradient_at(y: Array) -> Array:
+        tally.spend()
         return cost.gradient(y) + (y - point) / step
 
     def slope(x: Array, p: Array, tried: dict[float, Array], t: float) -> float:
@@ -86,6 +92,7 @@ def _newton(
 
 def _is_solved(sharp: Differentiable, point: Array, step: float, x: Array) -> bool:
     proximal_term = (x - point) / step
+    tally.spend()
     gradient = sharp.gradient(x) + proximal_term
     if np.linalg.norm(gradient) > _SLOPE_ON_A_KINK * np.linalg.norm(proximal_term):
         return False

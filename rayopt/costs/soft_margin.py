@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from rayopt.arrays import EPS, TINY, Array, dense
+from rayopt.costs import tally
 from rayopt.costs.linear import LinearCost
 from rayopt.linalg.design import Design
 from rayopt.linalg.line_search import line_minimum
@@ -102,6 +103,7 @@ class SoftMargin(LinearCost):
         reduction = _REDUCTION if self.size <= FACTOR_LIMIT else _ITERATED_REDUCTION
         first = 0.0
         for _ in range(_MOST_STEPS):
+            tally.spend()
             from_penalties = T.adjoint(self.ridge * T.point(z)) + (z - point) / step
             gradient = from_penalties - T.adjoint(from_rows)
             length = float(np.linalg.norm(gradient))

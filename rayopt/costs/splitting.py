@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from rayopt.arrays import EPS, Array
+from rayopt.costs import tally
 from rayopt.costs.proximal import Differentiable
 from rayopt.linalg.lasso import lasso
 from rayopt.linalg.line_search import line_minimum
@@ -39,6 +40,7 @@ def by_newton(
     """For a smooth cost and Σ weight·|x|: each step solves a lasso. A quadratic needs one."""
 
     def gradient_at(y: Array) -> Array:
+        tally.spend()
         return smooth.gradient(y) + (y - point) / step
 
     def slope(x: Array, p: Array, t: float) -> float:
@@ -66,11 +68,13 @@ def by_gradients(
     ahead, first = x, 0.0
     most += 1 / step
     for _ in range(_MOST_STEPS):
+        tally.spend()
         gradient = smooth.gradient(ahead) + (ahead - point) / step
         new = kinked.prox(ahead - gradient / most, 1 / most, x)
         move = new - ahead
         if _is_negligible(move, first, x, point):
             return new
+        tally.spend()
         rise = (smooth.gradient(new) + (new - point) / step - gradient) @ move
         if not rise <= 2 * most * (move @ move):
             most *= 2

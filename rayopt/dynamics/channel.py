@@ -29,6 +29,7 @@ class ChannelState:
     ceiling: Array | float = 0.0  # per agent: on the local trigger's threshold
     centre: Array | float = 0.0  # the centralized trigger's last mean of x
     ticks: int = 0
+    down: Array | None = None  # per edge: whether it is losing messages
     # Each batch of messages under way: when it was sent, on which edges, and its rows.
     in_flight: list[tuple[float, Array, Array]] = field(default_factory=list)
 
@@ -57,6 +58,7 @@ class Channel:
         self.team, self.size, self.faults, self.seed = team, size, faults, seed
         self.running_sums = running_sums and faults.one_sided
         self.vectors, self.record = vectors + self.running_sums, record
+        self.awake = np.ones(len(values), bool)  # at the last tick
         count, empty = len(values), np.zeros(0)
         per_agent = np.zeros(count), np.zeros(count), np.zeros((count, size)), np.zeros(count)
         self.state = ChannelState(values, *per_agent, empty, empty, empty)
@@ -74,6 +76,9 @@ class Channel:
         """Σ_j a_ij‖x̂_i − x̂_j‖² for each agent."""
         links, gaps = self.links, row_squares(self.differences()[:, : self.size])
         return links.collect(gaps * (links.weights if weights is None else weights))
+
+    def unless_asleep(self, new: Array, old: Array) -> Array:
+        return new if self.awake.all() else np.where(self.awake[:, None], new, old)
 
     def hold(self, duration: float) -> None:
         state = self.state
@@ -104,6 +109,7 @@ class Channel:
     def _rewire(self, graph: int, width: int) -> None:
         state, edges = self.state, len(self.team.links[graph].edges)
         state.graph, state.known = graph, np.zeros(edges, bool)
+        state.down = None
         state.heard, state.used = np.zeros((edges, width)), np.zeros((edges, self.size))
 
     def send(self, values: Array, who: Array, t: float, graph: int = 0) -> Rounds[Array]:
@@ -112,8 +118,10 @@ class Channel:
         if graph != state.graph:
             self._rewire(graph, values.shape[1])
             who = np.ones(len(values), bool)
-        elif self.faults.loss:
-            who = who | (state.silence >= _HEARTBEAT)
+        elif self.faults.missing:
+            if self.faults.sleep:
+                self.awake = self.faults.awake(self.seed, state.ticks, team.ids)
+            who = (who | (state.silence >= _HEARTBEAT)) & self.awake
         values = self.faults.quantize(values)
         rows = np.hstack([values, state.total]) if self.running_sums else values
         table, fresh = yield from team.exchange(rows, graph, self.vectors, who)
@@ -121,9 +129,8 @@ class Channel:
         if who.any():
             team.report(Sent(t, team.ids[who], values[who] if self.record else None))
         links = self.links
-        edges = np.flatnonzero(fresh[links.senders])
-        if self.faults.loss:
-            edges = edges[self.faults.survives(self.seed, state.ticks, links.edges[edges])]
+        state.down = self.faults.down(self.seed, state.ticks, links.edges, state.down)
+        edges = np.flatnonzero(fresh[links.senders] & ~state.down & self.awake[links.receivers])
         rows = table[links.senders[edges]]
         rows = self.faults.disturb(rows, self.seed, state.ticks, links.edges[edges])
         state.in_flight = [*state.in_flight, (t, edges, rows)]

@@ -57,7 +57,8 @@ class Continuous(Flowing[ContinuousState]):
         state, system = self.state, self.system
         system.graph = self.graph_at(state.t)
         due = self.flow.floating if state.steps % _RECENTRE_EVERY == 0 and state.steps else ()
-        totals = {name: self.team.later_sum(state.y[name]) for name in due}
+        with self.team.steered(False):  # only Ly matters, so these change nothing but rounding
+            totals = {name: self.team.later_sum(state.y[name]) for name in due}
         accepted = False
         while not accepted:
             end = self.next_time(state.h)

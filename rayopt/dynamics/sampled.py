@@ -99,7 +99,9 @@ class Sampled(Flowing[SampledState]):
         if stretch not in self._periods:
             # Curvature damps what a stale value excites, and it may fall as the agents move.
             modes = self.modes(self.least if self.linear else 0.0, self.most, stretch)
-            self._periods[stretch] = modes.period_limit() * (1 - self.faults.loss) ** 2
+            self._periods[stretch] = (
+                modes.period_limit() * (1 - self.faults.missing) ** 2 / self.faults.burstiness
+            )
         return self._periods[stretch]
 
     def _stable_substep(self) -> float:
@@ -175,11 +177,18 @@ class Sampled(Flowing[SampledState]):
         end = self.next_time(state.tick)
         span = end - state.t
         integrator, count = self._substeps_for(span)
-        h = span / count
+        h, before = span / count, state.y
         for k in range(count):
             step = yield from integrator.step(self.system, state.t + k * h, state.y, h, None, False)
             state.y = step.y
             state.slopes = step.slopes
+        if self.faults.sleep:
+            # The conserved state integrates held values, which an agent can make up for on waking.
+            resting = {"x", *self.flow.auxiliary} - {self.flow.conserved}
+            kept = {
+                name: self.channel.unless_asleep(state.y[name], before[name]) for name in resting
+            }
+            state.y, state.slopes = state.y | kept, None
         self.channel.hold(span)
         state.t = end
         state.h = h

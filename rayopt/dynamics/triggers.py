@@ -1,6 +1,5 @@
 """When agents send. Between messages everyone uses the last values sent, their own included."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -27,24 +26,47 @@ class Setting:
     guarantee: tuple[float, float] | None = None  # the paper's κ and τ, where they exist
 
 
-class Trigger(ABC):
-    """A rule is asked at every tick. `share` of the longest stable period is the default tick."""
+@dataclass(frozen=True)
+class Moment:
+    """What the agents here know at a tick, with an entry for each."""
 
-    name: ClassVar[str]
+    t: float
+    drift: Array  # ‖x̂_i − x_i‖², of what it last sent from what it would send now
+    disagreement: Array  # Σ_j a_ij‖x̂_i − x̂_j‖²
+    degree: Array
+    silence: Array  # the time since its last message
+
+
+class Trigger:
+    """Subclass this as a frozen dataclass, and write `fires`.
+
+    A rule is asked at every tick. `share` of the longest stable period is the default tick.
+    """
+
+    name: ClassVar[str] = "custom"
     share: ClassVar[float] = 0.25  # fine enough that an event is seldom a whole period late
 
     def tuned(self, setting: Setting) -> "Trigger":
         return self
 
-    @abstractmethod
     def tick(self, default: float, step: float | None) -> float:
         """The time between two decisions, given the user's integration step if there is one."""
+        return step or default
 
-    @abstractmethod
+    def fires(self, now: Moment) -> Array:
+        """Which agents send now."""
+        raise InputError(f"{type(self).__name__} is a trigger, so it needs a method fires(now).")
+
     def senders(
         self, channel: Channel, values: Array, t: float, weights: Array | None
     ) -> Rounds[Array]:
-        """Which agents send now."""
+        """The same, for a rule that keeps a state or needs a round of its own."""
+        yield from ()
+        state, links = channel.state, channel.links
+        degree = links.degree if weights is None else links.collect(weights)
+        drift = row_squares(state.sent - values)
+        now = Moment(t, drift, channel.disagreement(weights), degree, t - state.sent_at)
+        return np.broadcast_to(self.fires(now), len(values)).astype(bool)
 
     def _check(self, *names: str, zero: bool = False) -> None:
         for name in names:
@@ -98,9 +120,6 @@ class Centralized(Trigger):
     def tuned(self, setting: Setting) -> Trigger:
         kappa, tau = setting.guarantee or (_FALLBACK_KAPPA, None)
         return Centralized(self.kappa or kappa, self.tau or tau)
-
-    def tick(self, default: float, step: float | None) -> float:
-        return step or default
 
     def senders(
         self, channel: Channel, values: Array, t: float, weights: Array | None

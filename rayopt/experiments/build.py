@@ -1,6 +1,5 @@
 """From a workload's tables to costs, a network and options."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from rayopt.arrays import Array
 from rayopt.dynamics.faults import LinkFaults
 from rayopt.dynamics.triggers import TRIGGERS
 from rayopt.errors import InputError, suggestion
+from rayopt.experiments.plugins import OWN, made
 from rayopt.experiments.schema import (
     ConstraintSection,
     CostSection,
@@ -28,6 +28,8 @@ from rayopt.networks import Network
 from rayopt.networks.families import require_agents
 
 _MOST_ENTRIES = 10**9
+_NO_GAINS = {"name", OWN, "compressor", "k"}  # keys of a method that have no units
+_PLUGIN = "For one of your own, pass --plugin FILE.py."
 
 
 def gaussian_rows(spec: Gaussian, random: np.random.Generator) -> tuple[Array, Array]:
@@ -46,18 +48,28 @@ def _needed(section: Any, *keys: str) -> list[Any]:
     return [getattr(section, key) for key in keys]
 
 
+def _regression(section: CostSection, A: Any, b: Any) -> cost_kinds.Cost:
+    if section.delta is None:
+        return cost_kinds.LeastSquares(A, b)
+    return cost_kinds.Huber(A, b, section.delta)
+
+
 def _cost(section: CostSection, index: int, random: np.random.Generator) -> cost_kinds.Cost:
+    if section.own is not None:
+        if OWN not in section.own.table:
+            raise InputError(f'there is no cost called "{section.own.name}". {_PLUGIN}')
+        return made(section.own.table, "cost", i=index + 1, random=random)
     if section.expression is not None:
         if any(len(ends) != 2 for ends in section.uniform.values()):
             raise InputError("Each entry of uniform must be [low, high].")
         draws = {name: random.uniform(low, high) for name, (low, high) in section.uniform.items()}
         return cost_kinds.Expression(section.expression, section.size, {"i": index + 1} | draws)
     if section.gaussian is not None:
-        return cost_kinds.LeastSquares(*gaussian_rows(section.gaussian, random))
+        return _regression(section, *gaussian_rows(section.gaussian, random))
     if section.H is not None:
         return cost_kinds.Quadratic(*_needed(section, "H", "c", "constant"))
     if section.A is not None:
-        return cost_kinds.LeastSquares(*_needed(section, "A", "b"))
+        return _regression(section, *_needed(section, "A", "b"))
     kind = cost_kinds.Hinge if section.loss == "hinge" else cost_kinds.Logistic
     return kind(*_needed(section, "X", "y"))
 
@@ -87,7 +99,9 @@ def build_costs(workload: Workload) -> tuple[list[cost_kinds.Cost], list[list[An
     for k, (section, repeat) in enumerate(zip(sections, repeats, strict=True)):
         try:
             for _ in range(repeat):
-                costs.append(_cost(section, len(costs), random))
+                cost = _cost(section, len(costs), random)
+                lasso = section.l1 is not None
+                costs.append(cost + cost_kinds.L1(section.l1, cost.size) if lasso else cost)
                 constraints.append([_constraint(each) for each in section.constraints])
         except InputError as error:
             raise type(error)(f"costs[{k + 1}]: {error}") from None
@@ -125,25 +139,17 @@ def build_network(
     return networks.as_network(network.adjacency.T) if section.reverse else network
 
 
-def _instance(kind: type, section: Named, table: str) -> Any:
-    arguments, known = (
-        section.model_extra or {},
-        [f.name for f in fields(kind) if f.name != "price"],
-    )
-    for key, value in arguments.items():
-        if key not in known:
-            raise InputError(
-                f'{table}: {section.name} has no key "{key}". {suggestion(key, ["name", *known])}'
-            )
-        if key == "proportional" and not isinstance(value, bool):
-            raise InputError(f"{table}.proportional must be true or false, not {value!r}.")
-    return kind(**arguments)
-
-
 def _method(section: Named) -> Any:
+    table = section.table
+    if not isinstance(table.get("proportional", True), bool):
+        raise InputError(
+            f"method.proportional must be true or false, not {table['proportional']!r}."
+        )
+    if OWN in table:
+        return made(table, "method")
     name = method_name(section.name)
     if name in NAMED:
-        return _instance(NAMED[name], section, "method")
+        return made(table, "method", NAMED[name])
     for key in section.model_extra or {}:
         raise InputError(
             f'method: {name} tunes itself, and has no key "{key}". {suggestion(key, ["name"])}'
@@ -154,11 +160,12 @@ def _method(section: Named) -> Any:
 def _trigger(section: Named | None) -> Any:
     if section is None or (name := section.name.lower()) in ("none", "continuous"):
         return None
-    if name not in TRIGGERS:
+    if name not in TRIGGERS and OWN not in section.table:
         raise InputError(
             f'trigger.name: there is no trigger "{name}". {suggestion(name, [*TRIGGERS, "none"])}'
+            f" {_PLUGIN}"
         )
-    return _instance(TRIGGERS[name], section, "trigger")
+    return made(section.table, "trigger", TRIGGERS.get(name))
 
 
 def starting_values(value: Any, shape: tuple[int, int], random: np.random.Generator) -> Any:
@@ -176,7 +183,9 @@ def starting_values(value: Any, shape: tuple[int, int], random: np.random.Genera
 def build_options(workload: Workload) -> SolverOptions:
     run, integrator = workload.run, workload.integrator
     exact = (
-        bool(workload.method.model_extra) or integrator.step is not None or run.until is not None
+        bool(workload.method.table.keys() - _NO_GAINS)
+        or integrator.step is not None
+        or run.until is not None
     )
     # Given gains mean the equations as written. Without any, data is worth standardising.
     usually = workload.data is not None and not exact

@@ -17,6 +17,7 @@ from rayopt.dispatching import dual_costs, read_dispatch
 from rayopt.errors import HIDDEN, InputError
 from rayopt.experiments.build import build_costs, build_network, build_options, starting_values
 from rayopt.experiments.datasets import paths_in, source_of
+from rayopt.experiments.plugins import Paths, Plugins, without_code
 from rayopt.experiments.schema import Workload
 from rayopt.experiments.settings import in_full, overridden, read_toml, validated
 from rayopt.fitting import run as fitting
@@ -31,7 +32,7 @@ from rayopt.runtime.execute import execute
 from rayopt.runtime.hooks import Progress
 from rayopt.runtime.options import ClusterOptions
 from rayopt.solve import announce, program_for_costs
-from rayopt.storage.files import plain, read_json, reading
+from rayopt.storage.files import read_json, reading
 from rayopt.storage.folder import CHECKPOINT, JOB, RUN, RunFolder, load
 
 Display = Callable[[Progress], None] | None
@@ -119,18 +120,19 @@ def run_content(
     source: str,
     folder: RunFolder | None = None,
     progress: Display = None,
+    plugins: Paths = (),
 ) -> Result:
     began = time.perf_counter()
-    content = in_full(content)
+    content = Plugins(plugins).applied(in_full(content))
     workload = validated(Workload, content, source)
+    content = without_code(content)  # as it is stored
     solver, cluster = build_options(workload), _cluster(workload, progress)
     if workload.data is not None:
         fit = replace(_as_fit(workload, base, solver, cluster), workload=content)
         return fitting.run_fit(fit, folder, began)
     prepared = _for_costs(workload, base, solver, cluster)
     if folder is not None:
-        # As text, since a workload may hold inf, which strict JSON lacks.
-        folder.job = {"content": json.dumps(content, default=plain), "base": str(base)}
+        folder.job = fitting.as_job(content, base)
     result = execute(prepared.program, cluster, folder, began)
     if workload.title:
         result.summary["title"] = workload.title
@@ -147,15 +149,18 @@ def run_file(
     changes: dict[str, Any],
     folder: RunFolder | None = None,
     progress: Display = None,
+    plugins: Paths = (),
 ) -> Result:
     if isinstance(workload, dict):
         content, base, source = workload, Path.cwd(), "The workload"
     else:
         content, base, source = read_toml(workload), Path(workload).absolute().parent, str(workload)
-    return run_content(overridden(content, changes), base, source, folder, progress)
+    return run_content(overridden(content, changes), base, source, folder, progress, plugins)
 
 
-def resume_folder(path: Path, changes: dict[str, Any], progress: Display = None) -> Result:
+def resume_folder(
+    path: Path, changes: dict[str, Any], progress: Display = None, plugins: Paths = ()
+) -> Result:
     if not (path / JOB).exists():
         raise InputError(
             f"{path} holds no run to resume. Give a folder that rayopt wrote with --out."
@@ -179,7 +184,9 @@ def resume_folder(path: Path, changes: dict[str, Any], progress: Display = None)
             f"The run in {path} read a URL with credentials or settings, which are never saved. "
             "Run it again from Python with resume=True, or afresh with --overwrite."
         )
-    return run_content(overridden(content, changes), base, str(path / JOB), folder, progress)
+    return run_content(
+        overridden(content, changes), base, str(path / JOB), folder, progress, plugins
+    )
 
 
 def run(
@@ -189,19 +196,24 @@ def run(
     overwrite: bool = False,
     cluster: str | None = None,
     actors: int | None = None,
+    plugins: Paths = (),
 ) -> Result:
     """Run a workload: a TOML file, or the same tables as a dict."""
     folder = None if out is None else RunFolder(out, overwrite=overwrite)
     changes = {"cluster.address": cluster, "cluster.actors": actors}
-    return announce(run_file(workload, changes, folder))
+    return announce(run_file(workload, changes, folder, plugins=plugins))
 
 
 def resume(
-    folder: str | os.PathLike[str], *, cluster: str | None = None, max_rounds: int | None = None
+    folder: str | os.PathLike[str],
+    *,
+    cluster: str | None = None,
+    max_rounds: int | None = None,
+    plugins: Paths = (),
 ) -> Result:
     """Continue the run in `folder` from its checkpoint."""
     changes = {"cluster.address": cluster, "run.max_rounds": max_rounds}
-    return announce(resume_folder(Path(folder), changes))
+    return announce(resume_folder(Path(folder), changes, plugins=plugins))
 
 
 def network_of(path: Path, agents: int | None = None) -> Network | None:

@@ -45,6 +45,10 @@ class Named(Section):
 
     name: str = "auto"
 
+    @property
+    def table(self) -> dict[str, Any]:
+        return {"name": self.name} | (self.model_extra or {})
+
 
 def _declared(table: str) -> Any:
     """A section with the keys that the options' declarations put in this table."""
@@ -100,13 +104,27 @@ class CostSection(Section):
     X: Numbers = None
     y: Numbers = None
     loss: Literal["logistic", "hinge"] = "logistic"
+    delta: float | None = None
     gaussian: Gaussian | None = None
+    own: Named | None = None  # a plugin's: its name and its arguments, written beside `repeat`
+    l1: Numbers = None
     repeat: int = Field(default=1, gt=0, le=100_000)
     constraints: list[ConstraintSection] = []
 
+    @model_validator(mode="before")
+    @classmethod
+    def _gathered(cls, table: Any) -> Any:
+        if not (isinstance(table, dict) and "name" in table):
+            return table
+        common = {key: table[key] for key in table.keys() & {"repeat", "constraints", "l1"}}
+        return common | {"own": {key: table[key] for key in table.keys() - common}}
+
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        return self.exactly_one("expression", "H", "A", "X", "gaussian")
+        if self.delta is not None and self.A is None and self.gaussian is None:
+            raise ValueError("delta needs A and b, or gaussian.")
+        kinds = "expression", "H", "A", "X", "gaussian"
+        return self.exactly_one(*kinds, *["own"] * (self.own is not None))
 
 
 class Site(Section):
@@ -181,6 +199,8 @@ class LinksSection(Section):
     delay: float = 0.0
     noise: float = 0.0
     quantization: float = 0.0
+    burst: float = 0.0
+    sleep: float = 0.0
 
 
 class RunSection(DeclaredRun):

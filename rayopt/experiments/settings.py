@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 from rayopt.data.formats.text import read_small
 from rayopt.data.sources.paths import find_files
 from rayopt.errors import InputError
+from rayopt.experiments.plugins import as_table, is_own
 
 M = TypeVar("M", bound=BaseModel)
 _NAMED_TABLES = ("method", "flow", "integrator", "trigger")
@@ -33,6 +34,11 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 def in_full(content: dict[str, Any]) -> dict[str, Any]:
     """A workload with its short forms written out, such as `method = "newton"` or `[flow]`."""
     full = dict(content)
+    for table in ("method", "flow", "trigger"):
+        if is_own(full.get(table), "trigger" if table == "trigger" else "method"):
+            full[table] = as_table(full[table])
+    if isinstance(full.get("costs"), list):
+        full["costs"] = [as_table(own) if is_own(own, "costs") else own for own in full["costs"]]
     for table, key in [
         *((table, "name") for table in _NAMED_TABLES),
         ("network", "graph"),
@@ -76,7 +82,11 @@ def validated(kind: type[M], content: dict[str, Any], source: str) -> M:
         faults = error.errors()
     fault = next((f for f in faults if f["type"] == "value_error"), faults[0])
     path = [part for part in fault["loc"] if isinstance(part, int) or part.isidentifier()]
-    path = [part for part in path if part not in ("str", "float", "bool", "int", "NetworkSection")]
+    path = [
+        part
+        for part in path
+        if part not in ("str", "float", "bool", "int", "NetworkSection", "own")
+    ]
     place = "".join(
         f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path
     ).lstrip(".")

@@ -6,6 +6,9 @@ import math
 import os
 import platform
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal
@@ -14,16 +17,20 @@ import psutil
 from pydantic import Field
 
 from rayopt import __version__
-from rayopt.errors import InputError
+from rayopt.errors import InputError, suggestion
 from rayopt.experiments.build import build_options
+from rayopt.experiments.inputs import Inputs, described
+from rayopt.experiments.plugins import KINDS, Paths, Plugins, as_table, is_own, without_code
 from rayopt.experiments.schema import FORMAT, Section
 from rayopt.experiments.settings import overridden, read_toml, validated
-from rayopt.experiments.trial import Trial, run_trial
+from rayopt.experiments.trial import Trial, run_trial, tunable
+from rayopt.experiments.tuning import Tuned
+from rayopt.methods.choice import canonical
 from rayopt.report.sweep_page import write_sweep_report
 from rayopt.runtime.interrupts import Interrupts
 from rayopt.runtime.options import ClusterOptions
 from rayopt.runtime.tasks import map_tasks
-from rayopt.runtime.worker import Failure
+from rayopt.runtime.worker import Failure, attempt
 from rayopt.storage.files import plain
 from rayopt.storage.sweeps import COSTS, Sweep, SweepFolder
 
@@ -39,6 +46,8 @@ class SweepFile(Section):
     seeds: list[int] | int = 1
     accuracy: float = Field(1e-6, gt=0)
     measure: list[Literal["l2_gain"]] = []
+    tune: bool | dict[str, dict[str, list[float] | Literal["auto"]]] = False
+    run_on: Literal["inline", "actors"] = "inline"
 
 
 def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
@@ -53,6 +62,9 @@ def _axes(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[A
 
 def _shown(value: Any) -> Any:
     """A setting as one cell of a table."""
+    if any(is_own(value, table) for table in KINDS):
+        value = as_table(value)
+    value = without_code(value)
     if isinstance(value, dict):
         name = [str(value[key]) for key in ("name", "graph") if key in value]
         return (
@@ -61,24 +73,34 @@ def _shown(value: Any) -> Any:
             )
             or "none"
         )
+    if isinstance(value, list) and any(is_own(own, "costs") for own in value):
+        return ", ".join(dict.fromkeys(map(str, map(_shown, value))))
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
     return json.dumps(plain(value)) if isinstance(value, list) else plain(value)
 
 
 def _points(spec: SweepFile) -> list[tuple[dict[str, Any], dict[str, Any]]]:
     """Each point's cells in the table, and its changes to the workload."""
-    axes, points = dict(_axes(spec.grid)), []
+    common, points = dict(_axes(spec.grid)), []
+    cases = spec.cases or [{}]
+    if not all(isinstance(case.get("grid", {}), dict) for case in cases):
+        raise InputError("A case's grid is a table, like the sweep's own.")
+    grids = [common | dict(_axes(case.get("grid", {}))) for case in cases]
+    for key in {key for axes in grids for key in axes} - set(common):
+        raise InputError(f"A case's grid gives other values for the sweep's, which has no {key}.")
     seeds = len(spec.seeds) if isinstance(spec.seeds, list) else spec.seeds
-    if not 1 <= math.prod(map(len, axes.values())) * (len(spec.cases) or 1) * seeds <= MAX_TRIALS:
+    if not 1 <= sum(math.prod(map(len, axes.values())) for axes in grids) * seeds <= MAX_TRIALS:
         raise InputError(
             f"A sweep has from 1 to {MAX_TRIALS:,} trials. Change its grid or its seeds."
         )
-    for case, values in itertools.product(spec.cases or [{}], itertools.product(*axes.values())):
-        own, chosen = (
-            {k: v for k, v in case.items() if k != "label"},
-            dict(zip(axes, values, strict=True)),
-        )
+    for case, axes in zip(cases, grids, strict=True):
+        own = {key: value for key, value in case.items() if key not in ("label", "grid")}
         cells = {"case": str(case.get("label") or _shown(own))} if spec.cases else {}
-        points.append((cells | {key: _shown(value) for key, value in chosen.items()}, own | chosen))
+        for values in itertools.product(*axes.values()):
+            chosen = dict(zip(axes, values, strict=True))
+            shown = {key: _shown(value) for key, value in chosen.items()}
+            points.append((cells | shown, own | chosen))
     return points
 
 
@@ -105,7 +127,26 @@ def environment() -> dict[str, Any]:
     )
 
 
-def plan_sweep(sweep: str | os.PathLike[str] | dict[str, Any]) -> tuple[Sweep, list[Trial]]:
+def _tuned(spec: SweepFile, trial: Trial) -> Tuned | None:
+    if isinstance(spec.tune, bool):
+        with suppress(InputError):  # the trial will say what is wrong with its method
+            key = tunable(trial) if spec.tune else None
+            return Tuned(key) if key else None
+        return None
+    asked = {canonical(name): keys for name, keys in spec.tune.items()}
+    keys = asked.get(canonical(trial.workload().method.name))
+    if keys is None:
+        return None
+    if len(keys) != 1 or [] in keys.values():
+        raise InputError('Tune one key for each method: nids.step = [0.1, 0.2], or = "auto".')
+    ((key, values),) = keys.items()
+    build_options(trial.workload({f"method.{key}": 1 / 2 if values == "auto" else values[0]}))
+    return Tuned(key, None if values == "auto" else tuple(values))
+
+
+def plan_sweep(
+    sweep: str | os.PathLike[str] | dict[str, Any], plugins: Paths = ()
+) -> tuple[Sweep, list[Trial]]:
     source, base = (
         ("The sweep", Path.cwd())
         if isinstance(sweep, dict)
@@ -116,19 +157,21 @@ def plan_sweep(sweep: str | os.PathLike[str] | dict[str, Any]) -> tuple[Sweep, l
     if isinstance(content, str):
         path = base / content
         content, base = read_toml(path), path.parent
-    settings, trials = [], []
+    trials: list[Trial] = []
+    settings, own = [], Plugins(plugins)
+    seeds = spec.seeds if isinstance(spec.seeds, list) else range(spec.seeds)
     for cells, changes in _points(spec):
-        for seed in spec.seeds if isinstance(spec.seeds, list) else range(spec.seeds):
-            trials.append(
-                Trial(
-                    overridden(content, changes | {"seed": seed}),
-                    base,
-                    spec.accuracy,
-                    tuple(spec.measure),
-                )
-            )
+        point = own.applied(overridden(content, changes | {"seed": seeds[0]}))
+        first = Trial(point, base, spec.accuracy, tuple(spec.measure))
+        first.workload()  # a misspelt key is the file's fault, not a trial's
+        first = replace(first, tuned=_tuned(spec, first), on_actors=spec.run_on == "actors")
+        leader = len(trials) if first.tuned else None
+        for seed in seeds:
+            trials.append(replace(first, content=point | {"seed": seed}, leader=leader))
             settings.append(cells | {"seed": seed})
-        trials[-1].workload()  # a misspelt key is the file's fault, not a trial's
+    methods = {canonical(trial.workload().method.name) for trial in trials[:: len(seeds)]}
+    for name in set(map(canonical, {} if isinstance(spec.tune, bool) else spec.tune)) - methods:
+        raise InputError(f"tune.{name}: the sweep has no such method. {suggestion(name, methods)}")
     _require_some_method(trials)
     return Sweep(spec.title or Path(source).stem, spec.accuracy, settings, environment()), trials
 
@@ -144,6 +187,35 @@ def _require_some_method(trials: list[Trial]) -> None:
     raise fault
 
 
+def _definition(trial: Trial, trials: list[Trial]) -> list[Any]:
+    """By which a folder knows it. For what 0.1.0 could run, it must stay as it was there."""
+    definition = [described(trial.content, code=False), trial.accuracy, trial.measure]
+    if trial.tuned and trial.leader is not None:
+        definition += [vars(trial.tuned), trials[trial.leader].content["seed"]]
+    return definition + ["actors"] * trial.on_actors
+
+
+def _outcomes(
+    trials: list[Trial], ended: dict[int, Any], where: ClusterOptions
+) -> Iterator[tuple[int, Any]]:
+    """A point's first seed is tuned on. The others wait for the value that it chooses."""
+    for following in (False, True):
+        ready = {
+            k: trial
+            for k, trial in enumerate(trials)
+            if k not in ended and following == (trial.leader not in (None, k))
+        }
+        for k, trial in ready.items() if following else ():
+            value = ended[trial.leader or 0]["row"].get("tuned_value")
+            ready[k] = replace(trial, value=value, tuned=trial.tuned if value else None)
+        indices = list(ready)
+        if trials[0].on_actors:  # one at a time, so that none slows another
+            yield from ((k, attempt(partial(run_trial, where=where), ready[k])) for k in indices)
+        else:
+            done = map_tasks(run_trial, list(ready.values()), where)
+            yield from ((indices[place], outcome) for place, outcome in done)
+
+
 def bench(
     sweep: str | os.PathLike[str] | dict[str, Any],
     *,
@@ -151,30 +223,32 @@ def bench(
     overwrite: bool = False,
     cluster: str | None = None,
     actors: int | None = None,
+    plugins: Paths = (),
     progress: Callable[[int, int], None] | None = None,
 ) -> Sweep:
     """Run a sweep: a TOML file, or the same tables as a dict.
 
     With `out`, each trial is saved as it ends, and calling this again runs only the others.
+    A dict may hold your own flows, methods, triggers and costs as objects; `plugins` are files
+    that define some by name.
     """
-    result, trials = plan_sweep(sweep)
+    result, trials = plan_sweep(sweep, plugins)
     where = ClusterOptions(cluster, actors)
+    if trials[0].on_actors and where.inline:
+        raise InputError('run_on = "actors" needs Ray, so the cluster cannot be inline.')
     folder = None if out is None else SweepFolder(out, overwrite)
     if folder is not None:
-        folder.begin(result, [[trial.content, trial.accuracy, trial.measure] for trial in trials])
-    waiting = [k for k in range(len(trials)) if k not in result.trials]
+        inputs = Inputs()
+        marks = [inputs.of(trial.content, trial.workload(), trial.base) for trial in trials]
+        folder.begin(result, [_definition(trial, trials) for trial in trials], marks)
     with Interrupts():
-        for index, outcome in map_tasks(run_trial, [trials[k] for k in waiting], where):
+        for index, outcome in _outcomes(trials, result.trials, where):
             if isinstance(outcome, Failure):
-                row = (
-                    {"status": "failed", "reached": False}
-                    | dict.fromkeys(COSTS)
-                    | {"message": outcome.message}
-                )
-                outcome = {"row": row, "curve": {}}
-            result.trials[waiting[index]] = plain(outcome)
+                row = {"status": "failed", "reached": False} | dict.fromkeys(COSTS)
+                outcome = {"row": row | {"message": outcome.message}, "curve": {}}
+            result.trials[index] = plain(outcome)
             if folder is not None:
-                folder.keep(waiting[index], outcome)
+                folder.keep(index, outcome)
             if progress is not None:
                 progress(len(result.trials), len(trials))
     if folder is not None:

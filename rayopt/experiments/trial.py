@@ -1,21 +1,25 @@
-"""One trial of a sweep: a workload run inline, against an optimum that is computed centrally."""
+"""One trial of a sweep: a workload, perhaps tuned, against a centrally computed optimum."""
 
 import math
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rayopt.errors import InputError
+from rayopt.errors import InputError, RayoptError
 from rayopt.experiments.build import build_costs, build_options
 from rayopt.experiments.run import prepare
 from rayopt.experiments.schema import Workload
 from rayopt.experiments.settings import overridden, validated
+from rayopt.experiments.tuning import Tuned, best_of
+from rayopt.methods.choice import resolve
 from rayopt.result import Result
 from rayopt.runtime.execute import execute
+from rayopt.runtime.options import ClusterOptions
 from rayopt.storage.sweeps import COSTS
 
 _CURVE_POINTS = 300
@@ -27,6 +31,10 @@ class Trial:
     base: Path
     accuracy: float
     measure: tuple[str, ...]
+    tuned: Tuned | None = None
+    value: float | None = None  # of what is tuned, once that is known
+    leader: int | None = None  # the number of the trial that chooses it
+    on_actors: bool = False
 
     def workload(self, changes: dict[str, Any] | None = None) -> Workload:
         content = overridden(self.content, {"cluster": {"address": "inline"}} | (changes or {}))
@@ -57,9 +65,8 @@ def central_optimum(trial: Trial) -> Any:
     return result.x * (np.linalg.norm(result.x) > 1e-12 or workload.data is not None)
 
 
-def _reached(result: Result, accuracy: float) -> dict[str, float]:
+def _reached(history: dict[str, Any], accuracy: float) -> dict[str, float]:
     """What it cost to get within `accuracy` and stay there."""
-    history = result.tables["history"]
     outside = np.flatnonzero(~(history["error"] <= accuracy))
     first = outside[-1] + 1 if len(outside) else 0
     if first == len(history["error"]):
@@ -68,13 +75,77 @@ def _reached(result: Result, accuracy: float) -> dict[str, float]:
     return {name: float(columns[name][first]) if name in columns else math.nan for name in COSTS}
 
 
-def run_trial(trial: Trial) -> dict[str, Any]:
+def tunable(trial: Trial) -> str | None:
+    """The key of the method's table that a sweep would tune, unless the trial has set it."""
+    workload = trial.workload()
+    method = resolve(build_options(workload).method, True)
+    names = [each.name for each in fields(method)] if is_dataclass(method) else []
+    gains = (name for name in names if type(getattr(method, name)) in (int, float))
+    key = getattr(method, "tunes", None) or next(gains, None)
+    stepped = key == "step" and workload.integrator.step is not None
+    return None if key in workload.method.table or stepped else key
+
+
+def run_trial(trial: Trial, where: ClusterOptions | None = None) -> dict[str, Any]:
+    """Inline, or with an actor for each agent on the cluster `where`. Tuning is always inline."""
     began, optimum = time.perf_counter(), central_optimum(trial)
-    workload = trial.workload({"run.tol": trial.accuracy})
+    value, outcome = trial.value, None
+    if trial.tuned and value is None:
+        default = getattr(resolve(build_options(trial.workload()).method, True), trial.tuned.key)
+        value, outcome = best_of(partial(_try, trial, optimum), trial.tuned, default)
+    if outcome is None or where is not None:
+        outcome = _outcome(trial, optimum, value, None, where)
+    row = outcome["row"] | {"wall_seconds": time.perf_counter() - began}
+    if trial.tuned:
+        row |= {"tuned": trial.tuned.key, "tuned_value": value}
+    return {"row": row, "curve": outcome["curve"]}
+
+
+def _try(trial: Trial, optimum: Any, value: float | None, rounds: int | None) -> dict[str, Any]:
+    """A value that a method cannot take is a try that has failed, unless it is the first."""
+    try:
+        return _outcome(trial, optimum, value, rounds, None)
+    except RayoptError:
+        if rounds is None:
+            raise
+        return {"row": {"status": "failed", "reached": False}}
+
+
+def _outcome(
+    trial: Trial,
+    optimum: Any,
+    value: float | None,
+    rounds: int | None,
+    where: ClusterOptions | None,
+) -> dict[str, Any]:
+    changes: dict[str, Any] = {"run.tol": trial.accuracy, "run.max_rounds": rounds}
+    if trial.tuned:  # the value must not decide, as a given one would, whether to standardise
+        changes["run.standardize"] = build_options(trial.workload()).standardize
+        changes[f"method.{trial.tuned.key}"] = value
+    workload = trial.workload(changes)
     # Staying within the accuracy is what counts, so a flow that swings through it runs on.
     prepared = prepare(workload, trial.base, reference=optimum, tol=trial.accuracy / 10)
-    result = execute(prepared.program, prepared.cluster)
-    history = result.tables["history"]
+    where = where and replace(where, actors=len(prepared.program.names), keep_actors=True)
+    result = execute(prepared.program, where or prepared.cluster)
+    history = _history(result, optimum)
+    costs = _reached(history, trial.accuracy)
+    row = {"status": result.status, "reached": not math.isnan(costs["rounds"])} | costs
+    row |= {"error": float(history["error"][-1]) if len(history["error"]) else math.nan}
+    row |= {"total_rounds": result.rounds, "message": "" if result.converged else result.message}
+    row |= {"neighbour_only": result.neighbour_only, "actors": result.actors}
+    row |= {"within_theory": result.details.get("within_theory", True)}
+    if prepared.network is not None:
+        row["lambda2"] = prepared.network.spectrum.second
+    row |= _measurements(trial, workload, prepared.network, result)
+    picks = np.unique(np.linspace(0, len(history["round"]) - 1, _CURVE_POINTS).round().astype(int))
+    drawn = history | {"bytes": history["neighbour_bytes"] + history["sum_bytes"]}
+    names = ("round", "messages", "bytes", "time", "error")
+    curve: dict[str, Any] = {name: drawn[name][picks] if len(drawn[name]) else [] for name in names}
+    return {"row": row, "curve": curve, "details": result.details}
+
+
+def _history(result: Result, optimum: Any) -> dict[str, Any]:
+    history = dict(result.tables["history"])
     if "error" not in history:  # newton judges itself, and its last point is all that it returns
         error = (
             abs(result.value / optimum - 1)
@@ -82,19 +153,7 @@ def run_trial(trial: Trial) -> dict[str, Any]:
             else np.linalg.norm(result.x - optimum) / (np.linalg.norm(optimum) or 1.0)
         )
         history["error"] = np.append(history["optimality"][:-1], error)[: len(history["round"])]
-    costs = _reached(result, trial.accuracy)
-    row = {"status": result.status, "reached": not math.isnan(costs["rounds"])} | costs
-    row |= {"error": float(history["error"][-1]) if len(history["error"]) else math.nan}
-    row |= {"total_rounds": result.rounds, "message": "" if result.converged else result.message}
-    if prepared.network is not None:
-        row["lambda2"] = prepared.network.spectrum.second
-    row |= _measurements(trial, workload, prepared.network, result)
-    picks = np.unique(np.linspace(0, len(history["round"]) - 1, _CURVE_POINTS).round().astype(int))
-    names = ("round", "messages", "bytes", "time", "error")
-    curve: dict[str, Any] = {
-        name: history[name][picks] if len(history[name]) else [] for name in names
-    }
-    return {"row": row | {"wall_seconds": time.perf_counter() - began}, "curve": curve}
+    return history | {"neighbour_bytes": history["bytes"] * bool(result.graphs)}
 
 
 def _measurements(

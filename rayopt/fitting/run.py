@@ -180,12 +180,15 @@ def _stored_workload(fit: Fit, agents: int) -> dict[str, Any] | None:
     if fit.workload is None:
         return None
     network = fit.workload.get("network", {}) | {"agents": agents}
+    return as_job(fit.workload | {"network": network}, fit.base)
+
+
+def as_job(workload: dict[str, Any], base: Path) -> dict[str, Any] | None:
     try:
         # As text, since a workload may hold inf, which strict JSON lacks.
-        content = json.dumps(fit.workload | {"network": network}, default=_plain)
+        return {"content": json.dumps(workload, default=_plain), "base": str(base)}
     except TypeError:  # it holds a Python object, such as a graph
         return None
-    return {"content": content, "base": str(fit.base)}
 
 
 def _plain(value: Any) -> Any:

@@ -56,6 +56,7 @@ class Flow(ABC):
     conserved: ClassVar[str | None] = None  # the integral of Lx whose sum must stay zero
     weighted_by_xi: ClassVar[bool] = False  # whether it couples through ΞL rather than L
     inexact: ClassVar[str | None] = None  # why it does not end on the optimum, if it does not
+    tunes: ClassVar[str | None] = None  # the gain that a sweep tunes; by default, the first
 
     @property
     def needs(self) -> Needs:

@@ -6,12 +6,15 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
+
 from rayopt.arrays import Array
 from rayopt.block import CostBlock
 from rayopt.costs.soft_margin import SoftMargin
 from rayopt.linalg.scaling import Coordinates
 from rayopt.rounds import Rounds, Team
 from rayopt.rounds.events import Event, HistoryRow
+from rayopt.rounds.relay import Trees
 from rayopt.stopping.verdict import Goal, Status
 
 State = TypeVar("State")
@@ -29,6 +32,7 @@ class LocalProblem:
     # An SVM's costs, where the block poses it in another form. Their duality gap is the verdict.
     svm: list[SoftMargin] | None = None
     lasso: bool = False  # whether some agent has an L1 term, and none another kink or a constraint
+    hessians: bool = False  # whether a bound may be worked out from the summed Hessian
 
 
 @dataclass(frozen=True)
@@ -68,12 +72,24 @@ class Method(ABC):
     name: str
     shares: str  # what leaves an agent, in words
     merges = False  # whether agents may share d×d factors and Hessians
+    trees: Trees | None = None  # along which sums go from neighbour to neighbour
     goal: Goal
 
     def with_tol(self, tol: float) -> Self:
         new = copy(self)
         new.goal = replace(self.goal, tol=tol)
         return new
+
+    def in_units(self, units: Array) -> Self:
+        """For a problem whose columns have been divided by these."""
+        new, reference = copy(self), self.goal.reference
+        if isinstance(reference, np.ndarray) and reference.shape == units.shape:
+            new.goal = replace(self.goal, reference=reference * units)
+        return new
+
+    def told(self, shares: str) -> str:
+        """What a solver says that it shares "with the driver", as this method does it."""
+        return shares
 
     def roughly(self, tol: float) -> Self:
         """For the fits of a cross-validation."""
@@ -102,4 +118,7 @@ def history_row(
         messages=traffic.messages if team.links else traffic.driver_messages,
         bytes=traffic.bytes if team.links else traffic.driver_bytes,
         gradient_calls=None,
+        all_reduces=traffic.all_reduces,
+        sum_bytes=traffic.sum_bytes,
+        driver_bytes=traffic.driver_bytes,
     )

@@ -1,6 +1,6 @@
 """The methods as the driver holds them: settings that become a solver on each worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,9 @@ from rayopt.linalg.design import Rows
 from rayopt.linalg.factor import SPARSE_LIMIT, Factor
 from rayopt.linalg.krylov import CurvatureRange
 from rayopt.methods.base import LocalProblem, Method, Solver
-from rayopt.methods.baselines.base import Baseline, Discrete, Mixing
+from rayopt.methods.baselines.base import Baseline
+from rayopt.methods.baselines.discrete import Discrete
+from rayopt.methods.baselines.neighbours import Conditions, Mixing, Neighbours
 from rayopt.methods.consensus.accelerated import AcceleratedConsensus
 from rayopt.methods.consensus.gains import Gains
 from rayopt.methods.consensus.optimal_value import OptimalValueConsensus
@@ -28,6 +30,7 @@ from rayopt.methods.newton.proximal import ProximalNewton
 from rayopt.methods.newton.refinement import Setting
 from rayopt.penalty import Penalty
 from rayopt.rounds import Team
+from rayopt.rounds.relay import Trees
 from rayopt.stopping.verdict import Goal
 
 _FLOW_SHARES = "each agent's {} with its neighbours; sums the size of x with the driver"
@@ -62,6 +65,16 @@ class Newton(Method):
 
 
 @dataclass
+class TreeNewton(Newton):
+    trees: Trees | None = None
+
+    name = "tree-newton"
+
+    def told(self, shares: str) -> str:
+        return shares.replace("with the driver", "with its neighbours on a spanning tree")
+
+
+@dataclass
 class SelfTuning(Method):
     goal: Goal
     gains: Gains
@@ -83,8 +96,9 @@ class SelfTuning(Method):
                 return OptimalValueConsensus(*common, self.settling)
             return AcceleratedConsensus(*common)
 
-        advice = "A better connected graph needs fewer rounds, and the newton method needs few."
-        return Iteration(team, problem, self.goal, True, scheme, advice)
+        advice = "A better connected graph needs fewer rounds."
+        way_out = "If neighbours may share d×d factors, tree-newton is exact on the same graph."
+        return Iteration(team, problem, self.goal, True, scheme, advice, way_out)
 
 
 @dataclass
@@ -113,15 +127,19 @@ class BaselineRun(Method):
     goal: Goal
     baseline: Baseline
     mixing: Mixing
-    standardise: bool = False
-
-    shares = _FLOW_SHARES.format("estimate, and any tracked gradient,")
+    standardise: bool
+    conditions: Conditions
+    caveat: str | None
 
     def __post_init__(self) -> None:
         self.name = self.baseline.name
+        self.shares = _FLOW_SHARES.format(self.baseline.shares)
 
     def solver(self, team: Team, problem: LocalProblem) -> Solver[Any]:
         def scheme(block: CostBlock, x: Array, curvatures: CurvatureRange) -> Scheme[Any]:
-            return Discrete(self.baseline, self.mixing, team, block, x)
+            agents = Neighbours(team, block, self.mixing, self.conditions)
+            agents.pooled_least = curvatures.least / team.count
+            return Discrete(self.baseline, agents, x, self.caveat)
 
+        problem = replace(problem, hessians=self.baseline.hessians)
         return Iteration(team, problem, self.goal, self.standardise, scheme, "Try another step.")

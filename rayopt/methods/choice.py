@@ -17,20 +17,23 @@ from rayopt.errors import InputError, listing, require_count, require_positive, 
 from rayopt.flows import FLOWS, AdaptiveSVM, Flow, Needs
 from rayopt.methods.base import Method
 from rayopt.methods.baselines import BASELINES, Baseline
-from rayopt.methods.catalog import BaselineRun, NamedFlow, Newton, SelfTuning
+from rayopt.methods.baselines.neighbours import Conditions
+from rayopt.methods.catalog import BaselineRun, NamedFlow, Newton, SelfTuning, TreeNewton
 from rayopt.methods.consensus.gains import gains_for
 from rayopt.methods.options import DEFAULT_TOL, SolverOptions
 from rayopt.networks import Network, Spectrum
+from rayopt.networks.spanning import spanning_trees
 from rayopt.networks.spectrum import laplacian_of
 from rayopt.stopping.verdict import Goal
 
 NAMED: dict[str, Any] = FLOWS | {AdaptiveSVM.name: AdaptiveSVM} | BASELINES
-METHODS = ("auto", "newton", "consensus", *NAMED)
+METHODS = ("auto", "newton", "tree-newton", "consensus", *NAMED)
 _ALIASES = {kind.__name__.lower(): name for name, kind in NAMED.items()} | {
     "pi": "proportional-integral",
     "adaptive": "adaptive-primal-dual",
 }
-_DEFAULT_ROUNDS = {"newton": 20_000, "consensus": 20_000, "other": 200_000}
+_DEFAULT_ROUNDS = {"newton": 20_000, "tree-newton": 20_000, "consensus": 20_000, "other": 200_000}
+_FLOW_ONLY = "integrator trigger initial mask optimal_value record_messages disturbance"
 _SETTLING = 1e-5  # the default ε of the rule by which an agent has settled
 _ZERO_SUM = 1e-12  # of the terms: a sum that is zero but for the user's own rounding
 
@@ -50,18 +53,27 @@ class Traits:
 class Plan:
     method: Method
     graphs: tuple[Matrix, ...]  # the weighted links that the method uses
+    notes: tuple[str, ...] = ()
+    layers: list[int] | None = None  # each agent's, in a multiplex
+
+
+def canonical(name: str) -> str:
+    plain = name.strip().lower().replace("_", "-")
+    return _ALIASES.get(plain.replace("-", ""), plain)
 
 
 def method_name(name: str) -> str:
-    plain = name.strip().lower().replace("_", "-")
-    plain = _ALIASES.get(plain.replace("-", ""), plain)
+    plain = canonical(name)
     if plain not in METHODS:
-        raise InputError(f'There is no method called "{name}". {suggestion(plain, METHODS)}')
+        raise InputError(
+            f'There is no method called "{name}". {suggestion(plain, METHODS)} For one of your '
+            "own, pass --plugin FILE.py."
+        )
     return plain
 
 
 def resolve(method: Any, networked: bool) -> Any:
-    """A flow or a baseline, or else the name "newton" or "consensus"."""
+    """A flow or a baseline, or else the name of one of the methods that tune themselves."""
     if isinstance(method, type) and issubclass(method, Flow | Baseline):
         return method()
     if isinstance(method, Flow | Baseline):
@@ -104,8 +116,6 @@ def _messaging(options: SolverOptions) -> Messaging | None:
         trigger = TRIGGERS[trigger.lower()]()
     if not isinstance(trigger, Trigger | None):
         raise InputError(f"trigger must be one of rayopt.triggers, not {trigger!r}.")
-    if not isinstance(faults, LinkFaults | None):
-        raise InputError(f"faults must be a rayopt.LinkFaults, not {faults!r}.")
     if trigger is None and not faults:
         return None
     # Only a message can be lost, so faults alone mean one message for each step.
@@ -231,8 +241,8 @@ def _require_sound(flow: Flow, messaging: Messaging, network: Network) -> None:
         )
     if flow.adapts and messaging.faults.one_sided:
         raise InputError(
-            "With loss, delay or noise the two ends of an edge would adapt its weight differently, "
-            "and the flow would end on a wrong point. Set gain=0, or use ProportionalIntegral."
+            "On faulty links the two ends of an edge would adapt its weight differently, and the "
+            "flow would end on a wrong point. Set gain=0, or use ProportionalIntegral."
         )
     _require_fixed(messaging, network)
 
@@ -240,8 +250,8 @@ def _require_sound(flow: Flow, messaging: Messaging, network: Network) -> None:
 def _require_fixed(messaging: Messaging, network: Network) -> None:
     if network.switches and messaging.faults.one_sided:
         raise InputError(
-            "Loss, delay and noise need a fixed graph: a link that is switched off could never "
-            "repair what it had lost."
+            "Loss, delay, noise and sleep need a fixed graph: a link that is switched off could "
+            "never repair what it had lost."
         )
 
 
@@ -258,6 +268,38 @@ def _consensus(options: SolverOptions, goal: Goal, network: Network) -> Method:
                 f"consensus sends once a round, so it does not take a period. {way_out}"
             )
     return SelfTuning(goal, gains_for(network), messaging, _settling(options, network, messaging))
+
+
+def _caveat(method: Baseline, network: Network, faults: LinkFaults) -> str | None:
+    uncovered = ["a switching graph"] * (network.switches and not method.needs.switching)
+    uncovered += ["faulty links"] * (bool(faults) and not method.needs.held)
+    if not uncovered:
+        return None
+    return (
+        f"The theory of {method.name} does not cover {' or '.join(uncovered)}. It ran as it is "
+        "published, and may then rest on a wrong point or diverge."
+    )
+
+
+def _baseline(
+    method: Baseline, options: SolverOptions, goal: Goal, network: Network, traits: Traits
+) -> Plan:
+    way_out = "It runs its published iteration; use a flow for these."
+    _refuse(options, method.name, _FLOW_ONLY, way_out)
+    _require_fit(method.name, replace(method.needs, switching=True), network, traits)
+    if not (traits.smooth or method.kinks == "any" or (method.kinks == "l1" and traits.lasso)):
+        others = "pg-extra, admm" if traits.lasso else "admm"
+        raise InputError(f"{method.name} needs smooth costs. Use {others} or consensus.")
+    graphs = tuple(map(method.weights, network.graphs))
+    method = replace(method, step=options.step or method.step)
+    mixing = method.mixing(Network(graphs).adjacency)
+    if network.switches:
+        mixing = mixing._replace(stable=min(mixing.stable, *map(method.stable_step, graphs)))
+    faults = options.faults or LinkFaults()
+    conditions = Conditions(faults, options.seed, max(1, round(network.period or 1)))
+    caveat = _caveat(method, network, faults)
+    run = BaselineRun(goal, method, mixing, options.standardize, conditions, caveat)
+    return Plan(run, graphs, (caveat,) if caveat else ())
 
 
 def _goal(options: SolverOptions, kind: str, size: int | None) -> Goal:
@@ -280,31 +322,34 @@ def _goal(options: SolverOptions, kind: str, size: int | None) -> Goal:
 
 
 def choose(options: SolverOptions, network: Network | None, traits: Traits) -> Plan:
+    plan = _plan(options, network, traits)
+    return replace(plan, layers=network.layers) if network and plan.graphs else plan
+
+
+def _plan(options: SolverOptions, network: Network | None, traits: Traits) -> Plan:
     method = resolve(options.method, network is not None)
+    if not isinstance(options.faults, LinkFaults | None):
+        raise InputError(f"faults must be a rayopt.LinkFaults, not {options.faults!r}.")
     goal = _goal(options, method if isinstance(method, str) else "other", traits.size)
-    flow_only = "integrator trigger faults initial mask optimal_value record_messages disturbance"
+    factors = traits.factors and not traits.constrained
+    if method in ("newton", "tree-newton"):
+        way_out = "Give a graph and use consensus or a flow."
+        _refuse(options, method, f"step until faults {_FLOW_ONLY}", way_out)
     if method == "newton":
-        _refuse(
-            options,
-            "newton",
-            f"step until {flow_only}",
-            "Give a graph and use consensus or a flow.",
-        )
-        return Plan(Newton(goal, traits.factors and not traits.constrained), ())
+        return Plan(Newton(goal, factors), ())
     if network is None:
         name = getattr(method, "name", method)
         raise InputError(f'{name} needs a graph, such as "ring". Without one, use newton.')
     network.require_connected()
     if isinstance(method, Flow):
         return Plan(_named_flow(method, options, goal, network, traits), network.graphs)
-    if not isinstance(method, Baseline):
+    if isinstance(method, Baseline):
+        return _baseline(method, options, goal, network, traits)
+    if method == "consensus":
         return Plan(_consensus(options, goal, network), network.graphs)
-    _refuse(
-        options, method.name, flow_only, "It runs its published iteration; use a flow for these."
-    )
-    _require_fit(method.name, method.needs, network, traits)
-    if not traits.smooth and method.name != "admm":
-        raise InputError(f"{method.name} needs smooth costs. Use admm or consensus.")
-    graph = method.weights(network.adjacency)
-    method = replace(method, step=options.step or method.step)
-    return Plan(BaselineRun(goal, method, method.mixing(graph), options.standardize), (graph,))
+    if network.switches:
+        raise InputError("tree-newton needs a fixed graph for its tree. Use consensus.")
+    trees = spanning_trees(network.adjacency)
+    if options.max_rounds is None:
+        goal = replace(goal, max_rounds=_DEFAULT_ROUNDS[method] * max(trees.hops, 1))
+    return Plan(TreeNewton(goal, factors, trees), network.graphs)

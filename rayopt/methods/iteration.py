@@ -23,7 +23,7 @@ from rayopt.methods.monitors.trend import Trend
 from rayopt.methods.prepare import Start, prepare, report_multipliers, unstarted
 from rayopt.methods.smoothing import Smoothing, SmoothingState
 from rayopt.rounds import OutOfRounds, Rounds, Team
-from rayopt.rounds.events import EdgeWeights, FinalStates, HistoryRow, Noted, Sample
+from rayopt.rounds.events import EdgeWeights, FinalStates, HistoryRow, Noted, Sample, ValueSample
 from rayopt.stopping.verdict import UNKNOWN, Goal, Status, verdict
 
 # Trajectories are kept whole up to this many numbers per sample; past it, only a corner.
@@ -62,6 +62,7 @@ class IterationState:
     steps: int = 0
     next_check: int = 0
     gradient_calls: int = 0
+    inner_calls: Array | float = 0.0  # per agent: those within its proximal steps
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class Iteration(Solver[IterationState]):
         standardise: bool,
         make_scheme: SchemeMaker,
         advice: str = "",
+        way_out: str = "",
     ) -> None:
         self.team = team
         self.problem = problem
@@ -87,6 +89,8 @@ class Iteration(Solver[IterationState]):
         self._standardise = standardise
         self._make_scheme = make_scheme
         self._advice = advice
+        self._way_out = way_out  # said whenever the run falls short
+        self._calls = 0  # the agents' mean, at the last look
         self._smoothing: Smoothing | None = None
         self._final: _Bounded | None = None
 
@@ -122,7 +126,8 @@ class Iteration(Solver[IterationState]):
             self._smoothing.apply()
         read = None
         if earlier.mean is not None and earlier.size < HUGE:
-            read = self.monitor.read(earlier.estimates, earlier.mean)
+            with self.team.steered(self._smoothing is not None):  # which follows the readings
+                read = self.monitor.read(earlier.estimates, earlier.mean)
         look = self._look() if state.steps >= state.next_check else None
         yield from self._advance()
         reading = read() if read else None
@@ -140,15 +145,20 @@ class Iteration(Solver[IterationState]):
             self.scheme.costs_changed()
 
     def _advance(self) -> Rounds[None]:
-        calls = self.block.gradient_calls
-        yield from self.scheme.step()
+        calls, inner = self.block.gradient_calls, self.block.inner_calls.copy()
+        with self.team.steered():
+            yield from self.scheme.step()
+        self.state.inner_calls = self.state.inner_calls + (self.block.inner_calls - inner)
         self.state.gradient_calls += self.block.gradient_calls - calls
         self.state.steps += 1
         yield from self.team.flush()
 
     def _look(self) -> Callable[[], Look]:
         team, seen, reference = self.team, self.scheme.estimates(), self.goal.reference
-        row = replace(history_row(team, seen.t), gradient_calls=self.state.gradient_calls)
+        row = history_row(team, seen.t)
+        calls = team.later_sum(
+            self.state.gradient_calls + self.state.inner_calls + np.zeros(len(team))
+        )
         total = team.later_sum(seen.x)
         size = team.later_max(row_squares(seen.x))
         x = self._start.coordinates.point(seen.x)
@@ -158,7 +168,10 @@ class Iteration(Solver[IterationState]):
         self._report_sample(seen.t, x)
 
         def look() -> Look:
-            measured = replace(row, error=float(error.value)) if error else row
+            self._calls = round(calls.value / team.count)
+            measured = replace(
+                row, gradient_calls=self._calls, error=float(error.value) if error else None
+            )
             return Look(seen, measured, total.value / team.count, math.sqrt(size.value))
 
         return look
@@ -170,6 +183,10 @@ class Iteration(Solver[IterationState]):
         else:
             shown = team.ids < _CORNER_AGENTS
             team.report(Sample(t, team.ids[shown], x[shown, :_CORNER_UNKNOWNS]))
+        values = self.scheme.value_estimates()
+        if values is not None:
+            shown = team.ids < _WHOLE_SAMPLE
+            team.report(ValueSample(t, team.ids[shown], values[shown]))
         weights = self.scheme.edge_weights()
         if weights is not None:
             team.report(EdgeWeights(t, team.links[0].edges, weights))
@@ -283,7 +300,7 @@ class Iteration(Solver[IterationState]):
         if status == "converged" and self.monitor.remark():
             team.announce(Noted(self.monitor.remark()))
         advice = self._advise(status, accuracy, seen.t)
-        counts = {"tol": self.goal.tol, "time": seen.t, "gradient_calls": self.state.gradient_calls}
+        counts = {"tol": self.goal.tol, "time": seen.t, "gradient_calls": self._calls}
         return Outcome(
             status,
             verdict(status, accuracy, self.goal, advice, self.monitor.measure),
@@ -302,4 +319,5 @@ class Iteration(Solver[IterationState]):
         if scheme.inexact or status == "reached_time":
             return scheme.inexact or ""
         lost = status == "stalled" and not accuracy <= _LOST
-        return self.monitor.obstacle() or (GENERAL_REMEDY if lost else self._advice)
+        advice = self.monitor.obstacle() or (GENERAL_REMEDY if lost else self._advice)
+        return f"{advice} {self._way_out}".strip()

@@ -16,7 +16,7 @@ class SolverOptions:
     # A name, a flow or a baseline.
     method: Any = option(
         "auto",
-        "auto (consensus with a graph, else newton), either of those, a flow or a baseline.",
+        "auto (consensus with a graph, else newton), those, tree-newton, a flow or a baseline.",
         "NAME",
         key="method.name",
         parse=str,

@@ -35,6 +35,7 @@ class Start:
     resolution: float
     from_gram: bool
     lasso: Array | None = None  # the sum of the agents' L1 weights, if those are the only kinks
+    hessians: bool = False
 
     def without_lasso(self) -> "Start":
         block, _ = self.block.without_l1()
@@ -101,6 +102,7 @@ def prepare(team: Team, problem: LocalProblem, standardise: bool) -> Rounds[Star
         float(resolution),
         bool(from_gram),
         None if weights is None else weights.value * coordinates.scale,
+        problem.hessians,
     )
 
 
@@ -130,7 +132,8 @@ def search_for(team: Team, start: Start, tol: float) -> Rounds[tuple[Search, Arr
         error_norm = replace(error_norm, zero_size=max(norm(extent.value * weights), reach))
     resolution = resolutions(start.resolution, start.coordinates)
     quadratic = start.quadratic and not block.regions
-    return Search(team, block, error_norm, resolution, quadratic, start.from_gram), mean, diagonal
+    search = Search(team, block, error_norm, resolution, quadratic, start.from_gram, start.hessians)
+    return search, mean, diagonal
 
 
 def report_multipliers(team: Team, block: CostBlock, multipliers: Array) -> None:

@@ -129,4 +129,6 @@ def three_layers(units: Sequence[Unit]) -> Network:
     ]
     for upper, lower in pairwise(layers):
         edges += zip(upper, lower, strict=False)
-    return from_edges(edges, nodes=range(len(units)))
+    network = from_edges(edges, nodes=range(len(units)))
+    network.layers = [KINDS.index(unit.kind) for unit in units]
+    return network

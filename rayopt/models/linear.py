@@ -91,6 +91,9 @@ class LinearProblem(Problem):
         if training.tuning and not training.folds:
             training = yield from settled(replace(training, tuning=None), training.tuning)
             spent = team.traffic.rounds
+        if training.units is not None:
+            units = np.append(training.units, np.ones(int(training.intercept)))
+            training = replace(training, method=training.method.in_units(units))
         prepared = yield from ready(training)
         solvers = [partial(prepared.solver, positive) for positive in training.positives]
         concluding = partial(conclude, training, prepared, ErrorKind.of(self.options.errors))
@@ -99,7 +102,10 @@ class LinearProblem(Problem):
     def _read(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Training]:
         loss, tuning = self.options.loss_function, tuning_of(self.options)
         if self.options.absorbs:
-            by_level = yield from self.reader.read(team, sources, lambda own: GroupSums(own.width))
+            with team.reading():
+                by_level = yield from self.reader.read(
+                    team, sources, lambda own: GroupSums(own.width)
+                )
             absorbed, folds = yield from absorb(team, by_level, tuning.folds if tuning else 1)
             training = replace(self._training(team, method, by_level), absorbed=absorbed)
             if tuning:
@@ -107,7 +113,8 @@ class LinearProblem(Problem):
             return replace(training, factors=[own.factors[0] for own in folds])
         make = partial(holder, loss, self._direct(method))
         make = partial(tuned_holder, loss, method.merges, tuning) if tuning else make
-        contents = yield from self.reader.read(team, sources, make)
+        with team.reading():
+            contents = yield from self.reader.read(team, sources, make)
         holders, contents.sinks = contents.sinks, []
         return holding(self._training(team, method, contents), holders)
 

@@ -64,7 +64,8 @@ class SeveralTargets(LinearProblem):
 
     def load(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Loaded]:
         make = partial(holder, self.options.loss_function, 0)
-        contents = yield from self.reader.read(team, sources, make)
+        with team.reading():
+            contents = yield from self.reader.read(team, sources, make)
         whole = holding(self._training(team, method, contents), contents.sinks)
         contents.sinks = []
         trainings = [_for_target(whole, self.others, k) for k in range(self.others + 1)]

@@ -138,4 +138,6 @@ def multiplex(
     scaled = [D * layer for D, layer in zip(np.broadcast_to(within, count), matrices, strict=True)]
     whole = sparse.block_diag(scaled) + sparse.kron(between, sparse.eye_array(len(labels)))
     names = [f"{label}[{layer}]" for layer in range(count) for label in labels]
-    return Network([_adjacency(whole)], labels=names)
+    network = Network([_adjacency(whole)], labels=names)
+    network.layers = [layer for layer in range(count) for _ in labels]
+    return network

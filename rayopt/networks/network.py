@@ -24,6 +24,8 @@ class Network:
     Make one with `as_network`, `named`, `from_edges`, `multiplex` or `switching`.
     """
 
+    layers: list[int] | None = None  # each agent's, in a multiplex
+
     def __init__(
         self,
         graphs: Sequence[Matrix],

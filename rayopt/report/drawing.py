@@ -15,7 +15,16 @@ from rayopt.storage.files import replacing
 from rayopt.storage.folder import make_folder
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888"]
+COLOURS: list[str] = [
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+    "#888888",
+]
 SIZE = (6.0, 3.9)
 _STYLE: Any = {
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -37,6 +46,7 @@ class Panel(NamedTuple):
     name: str  # of its files
     title: str
     draw: Callable[[Any], None]
+    size: tuple[float, float] = SIZE
 
 
 def literal(text: object, most: int = 44) -> str:
@@ -58,13 +68,13 @@ def paint(panel: Panel, axes: Any) -> None:
     panel.draw(axes)
 
 
-def save_panels(panels: list[Panel], folder: Path) -> list[tuple[str, bytes]]:
-    """Write each panel as PNG and SVG. Returns the titles with the SVG content."""
+def save_panels(panels: list[Panel], folder: Path) -> list[bytes]:
+    """Write each panel as PNG and SVG. Returns the SVG content."""
     make_folder(folder / "figures")
     saved = []
     with styled():
         for panel in panels:
-            figure = Figure(SIZE, layout="constrained")
+            figure = Figure(panel.size, layout="constrained")
             paint(panel, figure.subplots())
             for kind in ("png", "svg"):
                 figure.savefig(
@@ -76,12 +86,13 @@ def save_panels(panels: list[Panel], folder: Path) -> list[tuple[str, bytes]]:
                 figure.set_layout_engine("none")
                 with replacing(folder / "figures" / f"{panel.name}.{kind}") as file:
                     file.write(content.getvalue())
-            saved.append((panel.title, content.getvalue()))
+            saved.append(content.getvalue())
     return saved
 
 
 def remove_figures(folder: Path, names: list[str]) -> None:
-    """An earlier run's figures that this one will not replace."""
+    """An earlier run's figures that this one will not replace. A name may be a pattern."""
     for name in names:
         for kind in ("png", "svg"):
-            (folder / "figures" / f"{name}.{kind}").unlink(missing_ok=True)
+            for path in (folder / "figures").glob(f"{name}.{kind}"):
+                path.unlink()

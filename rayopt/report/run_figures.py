@@ -5,17 +5,17 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from rayopt.arrays import Array
+from rayopt.report import path_figures
 from rayopt.report.drawing import COLOURS, Panel, literal
 from rayopt.report.model_figures import model_panels
+from rayopt.report.path_figures import MOST_LINES, finite, path_panels, shades, time_label
 from rayopt.result import Result
 
 NAMES = [
     "network",
-    "trajectories",
+    *path_figures.NAMES,
     "error_rounds",
     "error_bytes",
     "events",
@@ -29,24 +29,8 @@ NAMES = [
     "shards",
     "outputs",
 ]
-_MOST_NODES, _MOST_LINES, _MOST_EVENTS = 150, 40, 20_000
+_MOST_NODES, _MOST_EVENTS = 150, 20_000
 _EVEN = 0.8  # of the largest shard's rows: shards above it make bars that say nothing
-
-
-def _time_label(result: Result) -> str:
-    return "flow time" if "integrator" in result.details else "iteration"
-
-
-def _shades(count: int) -> Any:
-    return (
-        COLOURS[:count]
-        if count <= len(COLOURS)
-        else colormaps["viridis"](np.linspace(0, 0.9, count))
-    )
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.abs(values) < 1e100, values, np.nan)
 
 
 def _network(result: Result, axes: Any) -> None:
@@ -65,35 +49,17 @@ def _network(result: Result, axes: Any) -> None:
     size = float(np.clip(7000 / result.agents, 40, 380))
     shown = graph if directed else graph.to_undirected()
     nx.draw_networkx_edges(shown, places, ax=axes, edge_color="#999999", node_size=size)
-    nx.draw_networkx_nodes(
-        shown, places, ax=axes, node_size=size, node_color=_shades(result.agents)
-    )
-    if result.agents <= _MOST_LINES:
+    nx.draw_networkx_nodes(shown, places, ax=axes, node_size=size, node_color=shades(result.agents))
+    if result.agents <= MOST_LINES:
         nx.draw_networkx_labels(shown, places, ax=axes, font_size=8, font_color="white")
     axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
 
 
-def _trajectories(result: Result, axes: Any) -> None:
-    paths: Any = result.trajectory
-    agents = min(paths.shape[1], _MOST_LINES)
-    for agent, colour in enumerate(_shades(agents)):
-        axes.plot(result.times, _finite(paths[:, agent, 0]), color=colour, linewidth=1)
-    if result.converged:
-        axes.axhline(result.x[0], color="black", linewidth=0.8, linestyle="--", label="optimum")
-        axes.legend()
-    name = (
-        result.model["columns"][0]
-        if result.model
-        else "power price"
-        if "prices" in result.summary
-        else "x1"
-    )
-    axes.set(xlabel=_time_label(result), ylabel=literal(name))
-
-
 def _error(result: Result, column: str, axes: Any) -> None:
     history = result.tables["history"]
+    if column == "bytes" and result.graphs:
+        history = history | {"bytes": history["bytes"] + np.nan_to_num(history.get("sum_bytes", 0))}
     gap = result.model is not None and result.model["kind"] == "svm"
     labels = {
         "error": "error",
@@ -113,31 +79,34 @@ def _error(result: Result, column: str, axes: Any) -> None:
             )
     if result.status != "reached_time":
         axes.axhline(result.tol, color="black", linewidth=0.8, linestyle="--", label="tolerance")
-    axes.set(xlabel="rounds" if column == "round" else "bytes sent", ylabel="relative error")
+    axes.set(
+        xlabel="rounds" if column == "round" else "bytes sent, sums included",
+        ylabel="relative error",
+    )
     axes.xaxis.set_major_formatter(EngFormatter(unit="B" if column == "bytes" else ""))
     axes.legend()
 
 
 def _events(result: Result, axes: Any) -> None:
     events = result.tables["events"]
-    shown = np.flatnonzero(events["sender"] < _MOST_LINES)[:_MOST_EVENTS]
+    shown = np.flatnonzero(events["sender"] < MOST_LINES)[:_MOST_EVENTS]
     dots = (events["time"][shown], events["sender"][shown])
     axes.scatter(*dots, s=14, marker="|", linewidths=0.4, rasterized=True)
     part = f" (the first {len(shown):,} of {len(events['time']):,} events)"
     part = part if len(shown) < len(events["time"]) else ""
-    axes.set(xlabel=_time_label(result) + part, ylabel="sender")
+    axes.set(xlabel=time_label(result) + part, ylabel="sender")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(False)
 
 
 def _weights(result: Result, axes: Any) -> None:
     senders, receivers = result.graphs[0][:, :2].T.astype(int)
-    edges = np.flatnonzero(senders < receivers)[:_MOST_LINES]
+    edges = np.flatnonzero(senders < receivers)[:MOST_LINES]
     weights: Any = result.weights
-    for edge, colour in zip(edges, _shades(len(edges)), strict=True):
+    for edge, colour in zip(edges, shades(len(edges)), strict=True):
         axes.plot(
             result.times,
-            _finite(weights[:, edge]),
+            finite(weights[:, edge]),
             color=colour,
             linewidth=1,
             label=f"{senders[edge]}–{receivers[edge]}",
@@ -186,14 +155,7 @@ def panels_of(result: Result) -> list[Panel]:
             Panel("error_rounds", "Error against rounds", partial(_error, result, "round"))
         )
         panels.append(Panel("error_bytes", "Error against bytes", partial(_error, result, "bytes")))
-    if result.trajectory is not None:
-        panels.append(
-            Panel(
-                "trajectories",
-                "Each agent's estimate of the first unknown",
-                partial(_trajectories, result),
-            )
-        )
+    panels += path_panels(result)
     if result.graphs:
         title = "Network"
         if len(result.graphs) > 1:
@@ -219,7 +181,7 @@ def panels_of(result: Result) -> list[Panel]:
         of_model = model_panels(result)
         both = panels + of_model if result.graphs else of_model + panels
         return both + _shard_panels(result)
-    x = np.nan_to_num(_finite(result.x[:20]))
+    x = np.nan_to_num(finite(result.x[:20]))
     return panels or [
         Panel(
             "coefficients",

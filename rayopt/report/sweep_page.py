@@ -5,25 +5,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from matplotlib.ticker import EngFormatter
-
-from rayopt.arrays import Array
 from rayopt.errors import InputError
-from rayopt.report.drawing import COLOURS, Panel, literal
+from rayopt.report.drawing import Panel, literal
 from rayopt.report.page import write_page
-from rayopt.report.tables import latex, markdown, summary_table
+from rayopt.report.sweep_curves import curve_panels, label_of, without_curves
+from rayopt.report.tables import latex, markdown, paper_table, summary_table
 from rayopt.storage.files import write_csv, write_text
 from rayopt.storage.sweeps import Sweep
 from rayopt.summary import counted
 
-_AGAINST = {
-    "round": "rounds",
-    "messages": "messages",
-    "bytes": "bytes sent",
-    "time": "flow time or iterations",
-}
-_MOST_CURVES = 16
 _SIDES = {
     "lambda2": "λ₂",
     "adapted_lambda2": "λ₂ after adapting",
@@ -32,66 +22,11 @@ _SIDES = {
 }
 
 
-def _label(point: dict[str, Any], skip: str = "") -> str:
-    named = [
-        str(v) if isinstance(v, str) else f"{k.rpartition('.')[2]} {v}"
-        for k, v in point.items()
-        if k != skip
-    ]
-    return literal(", ".join(named) or "all trials")
-
-
-def _band(curves: list[dict[str, Any]], against: str) -> tuple[Array, Array] | None:
-    """The least, the median and the greatest error over the seeds. An ended run keeps its last."""
-    pairs = [np.array([c[against], c["error"]], dtype=float) for c in curves if c.get("error")]
-    pairs = [pair[:, np.isfinite(pair).all(axis=0)] for pair in pairs]
-    if not (pairs := [pair for pair in pairs if pair.size]):
-        return None
-    grid = np.unique(np.concatenate([pair[0] for pair in pairs]))
-    grid = grid[
-        (grid <= np.median([pair[0, -1] for pair in pairs])) & (grid >= min(p[0, 0] for p in pairs))
-    ]
-    logs = [np.interp(grid, pair[0], np.log10(np.clip(pair[1], 1e-17, 1e4))) for pair in pairs]
-    return grid, 10 ** np.quantile(logs, [0, 0.5, 1], axis=0)
-
-
-def _curves(sweep: Sweep, against: str, axes: Any) -> None:
-    ends = []
-    for k, (point, trials) in enumerate(sweep.groups()[:_MOST_CURVES]):
-        if band := _band([sweep.trials[t]["curve"] for t in trials], against):
-            grid, (low, middle, high) = band
-            marker, foot = "o" if len(grid) < 3 else "", sweep.accuracy / 60
-            if marker and middle[-1] < foot:  # an exact method's lone point is below the plot
-                marker, middle = "v", np.maximum(middle, foot)
-            look = {
-                "color": COLOURS[k % len(COLOURS)],
-                "linestyle": "--" if k >= len(COLOURS) else "-",
-            }
-            axes.plot(
-                grid,
-                middle,
-                label=_label(point),
-                linewidth=1.2,
-                marker=marker,
-                **look,
-            )
-            axes.fill_between(grid, low, high, color=look["color"], alpha=0.15, linewidth=0)
-            ends.append(grid[-1])
-    axes.axhline(sweep.accuracy, color="black", linewidth=0.8, linestyle=":")
-    axes.set(yscale="log", xlabel=_AGAINST[against], ylabel="relative error")
-    axes.set_ylim(bottom=max(axes.get_ylim()[0], sweep.accuracy / 100))
-    if ends and max(ends) > 30 * min(ends) > 0:
-        axes.set_xscale("log")
-    elif against != "time":
-        axes.xaxis.set_major_formatter(EngFormatter(unit="B" if against == "bytes" else ""))
-    axes.figure.legend(loc="outside lower center", ncols=3 if len(ends) > 4 else 2)
-
-
 def _along(sweep: Sweep, axis: str, measures: dict[str, str], axes: Any) -> None:
     """Figures against one numeric setting, with a line for each value of the other settings."""
     summary, lines = sweep.summary, {}  # type: ignore[var-annotated]
     for k, (point, _) in enumerate(sweep.groups()):
-        lines.setdefault(_label(point, axis), []).append(k)
+        lines.setdefault(label_of(point, [other for other in point if other != axis]), []).append(k)
     for label, rows in lines.items():
         own = summary.iloc[rows].sort_values(axis)
         for name, title in measures.items():
@@ -122,10 +57,7 @@ def _along(sweep: Sweep, axis: str, measures: dict[str, str], axes: Any) -> None
 
 
 def _panels(sweep: Sweep) -> list[Panel]:
-    panels = [
-        Panel(f"error_{name}", f"Error against {title}", partial(_curves, sweep, name))
-        for name, title in _AGAINST.items()
-    ]
+    panels = curve_panels(sweep)
     summary = sweep.summary
     numeric = [a for a in sweep.axes if summary[a].dtype.kind in "if" and summary[a].nunique() > 2]
     if not numeric:
@@ -161,18 +93,23 @@ def write_sweep_report(sweep: Sweep, folder: Path) -> Path:
     write_csv(folder / "summary.csv", sweep.summary.to_dict("list"))
     write_text(folder / "summary.md", markdown(table))
     write_text(folder / "summary.tex", latex(table))
+    compact = paper_table(sweep)
+    for kind, writer in (("md", markdown), ("tex", latex)):
+        (folder / f"rounds.{kind}").unlink(missing_ok=True)
+        if compact:
+            write_text(folder / f"rounds.{kind}", writer(compact))
     waiting, seeds = len(sweep.settings) - len(results), results["seed"].nunique()
     environment = ", ".join(f"{name} {value}" for name, value in sweep.environment.items())
     return write_page(
         folder,
         _panels(sweep),
-        [f"along_{name}" for name in ("time", "rounds", *_SIDES)],
+        [f"along_{name}" for name in ("time", "rounds", *_SIDES)] + ["error_*_[0-9]*"],
         title=sweep.title,
         good=not waiting and not (results["status"] == "failed").any(),
         verdict=verdict(sweep),
         warnings=faults(sweep),
-        notes=[f"The curves show the first {_MOST_CURVES} settings."]
-        * (len(table.rows) > _MOST_CURVES),
+        notes=sweep.notes
+        + [f"No curve for {text}: its trials failed." for text in without_curves(sweep)],
         facts=[
             (
                 "Curves",
@@ -180,6 +117,7 @@ def write_sweep_report(sweep: Sweep, folder: Path) -> Path:
             ),
             ("Made with", environment),
         ],
+        overview=compact,
         table_title="Summary",
         table=table,
     )

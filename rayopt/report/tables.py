@@ -2,11 +2,25 @@
 
 import math
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from rayopt.storage.sweeps import COSTS, MEASURES, Sweep
+import pandas as pd
+
+from rayopt.storage.sweeps import MEASURES, METHOD_AXES, Sweep
 from rayopt.summary import Table, number, size
 
+_COSTS = {
+    "rounds": "rounds",
+    "messages": "messages",
+    "neighbour bytes": "neighbour_bytes",
+    "all-reduces": "all_reduces",
+    "sum bytes": "sum_bytes",
+    "gradient calls": "gradient_calls",
+    "seconds": "seconds",
+    "flow time": "time",
+}
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -25,7 +39,7 @@ _LATEX |= {mark: "\\" + mark for mark in "&%$#_{}"}
 
 
 def _cost(name: str, value: float) -> str:
-    if name == "bytes":
+    if name.endswith("bytes"):
         return size(value)
     return f"{value:,.0f}" if value >= 100 or name not in ("seconds", "time") else f"{value:.3g}"
 
@@ -37,33 +51,82 @@ def _spread(name: str, row: dict[str, Any]) -> str:
     return middle if low == high else f"{middle} ({low}–{high})"
 
 
-def summary_table(sweep: Sweep) -> Table:
-    summary = sweep.summary
+def _tuned(row: dict[str, Any]) -> str:
+    return f"{row['tuned']} {row['tuned_value']:.3g}" if isinstance(row["tuned"], str) else "–"
+
+
+def _yes_or_no(name: str, row: dict[str, Any]) -> str:
+    return {True: "yes", False: "no"}.get(row[name], "–")
+
+
+def _columns(summary: pd.DataFrame) -> dict[str, Callable[[dict[str, Any]], str]]:
+    """By their titles. Those that would say nothing are left out."""
+    columns: dict[str, Callable[[dict[str, Any]], str]] = {}
+    if "tuned" in summary:
+        columns["tuned"] = _tuned
+    if "neighbour_only" in summary:
+        columns["neighbour-only"] = partial(_yes_or_no, "neighbour_only")
+    if "within_theory" in summary and summary["within_theory"].isin([False]).any():
+        columns["within theory"] = partial(_yes_or_no, "within_theory")
+    columns["reached"] = lambda row: f"{row['reached']}/{row['trials']}"
+    costs = dict(_COSTS)
+    if (summary["neighbour_bytes"].isna() & summary["bytes"].notna()).any():  # trials of 0.1.0
+        costs["neighbour bytes"] = "bytes"
+    columns |= {title: partial(_spread, name) for title, name in costs.items()}
     measures = [name for name in MEASURES if name in summary]
     if (
         "lambda2" in measures
-        and summary["lambda2"].nunique() < 2
         and "adapted_lambda2" not in measures
+        and summary.lambda2.nunique() < 2
     ):
         measures.remove("lambda2")
+    for name in measures:
+        title = "last error" if name == "error" else name.replace("_", " ")
+        columns[title] = partial(lambda name, row: number(row[name], 3), name)
+    return columns
+
+
+def summary_table(sweep: Sweep) -> Table:
+    summary = sweep.summary
+    columns = _columns(summary)
     rows = [
-        [
-            *(str(point[axis]) for axis in sweep.axes),
-            f"{row['reached']}/{row['trials']}",
-            *(_spread(name, row) for name in COSTS),
-            *(number(row[name], 3) for name in measures),
-        ]
+        [*(str(point[axis]) for axis in sweep.axes), *(cell(row) for cell in columns.values())]
         for (point, _), row in zip(sweep.groups(), summary.to_dict("records"), strict=True)
-    ]
-    titles = [
-        {"error": "last error", "time": "flow time"}.get(n, n.replace("_", " "))
-        for n in (*COSTS, *measures)
     ]
     caption = (
         f"The cost of getting within {sweep.accuracy:g} of the optimum: the median, with its "
-        "quartiles, of the trials that did."
+        "quartiles, of the trials that did. Sums that only watch convergence are not billed."
     )
-    return Table(caption, [*sweep.axes, "reached", *titles], rows)
+    return Table(caption, [*sweep.axes, *columns], rows)
+
+
+def paper_table(sweep: Sweep) -> Table | None:
+    """A row for each method and a column for each problem, if the sweep has both."""
+    method = next((axis for axis in sweep.axes if axis in METHOD_AXES), None)
+    others = [axis for axis in sweep.axes if axis != method]
+    if method is None or not others:
+        return None
+    cells: dict[str, dict[str, str]] = {}
+    summing = set()
+    for (point, _), row in zip(sweep.groups(), sweep.summary.to_dict("records"), strict=True):
+        name, problem = str(point[method]), ", ".join(str(point[axis]) for axis in others)
+        cell = _cost("rounds", row["rounds"]) if row["reached"] else "–"
+        cell += f" in {row['reached']}/{row['trials']}" * (0 < row["reached"] < row["trials"])
+        if row["reached"] and isinstance(row.get("tuned"), str):
+            cell += f" ({row['tuned_value']:.2g})"
+        cells.setdefault(name, {})[problem] = cell + " !" * (row.get("within_theory") is False)
+        summing |= {name} if row.get("neighbour_only") is False else set()
+    problems = list(dict.fromkeys(problem for own in cells.values() for problem in own))
+    caption = (
+        f"Median rounds to get within {sweep.accuracy:g} of the optimum, with any tuned value in "
+        "brackets. A dash: not reached. Blank: not run. *: needs network-wide sums. !: outside "
+        "the method's theory."
+    )
+    rows = [
+        [name + " *" * (name in summing), *(own.get(problem, "") for problem in problems)]
+        for name, own in cells.items()
+    ]
+    return Table(caption, ["method", *problems], rows)
 
 
 def markdown(table: Table) -> str:

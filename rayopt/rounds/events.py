@@ -47,6 +47,9 @@ class HistoryRow(Event):
     bytes: int
     gradient_calls: int | None
     model: int = 0  # which of several, as counted by the driver
+    all_reduces: int | None = None
+    sum_bytes: int | None = None
+    driver_bytes: int | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,11 @@ class Sample(Event):
 @dataclass(frozen=True)
 class EdgeWeights(Sample):
     """Some edges' adapted weights at one moment."""
+
+
+@dataclass(frozen=True)
+class ValueSample(Sample):
+    """Some agents' estimates of the optimal value at one moment."""
 
 
 @dataclass(frozen=True)
@@ -93,3 +101,5 @@ class Traffic(Event):
     bytes: int = 0
     driver_messages: int = 0  # sums and their results, to and from the driver
     driver_bytes: int = 0
+    all_reduces: int = 0  # the rounds among those on which the iterates depend, after set-up
+    sum_bytes: int = 0  # and their share of `driver_bytes`

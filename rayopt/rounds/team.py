@@ -14,6 +14,7 @@ from rayopt.arrays import Array
 from rayopt.rounds import tree
 from rayopt.rounds.events import Event, Traffic
 from rayopt.rounds.messages import Letter, Merge, Reply, Request, Rounds
+from rayopt.rounds.relay import Relay
 from rayopt.rounds.wiring import Links
 
 T = TypeVar("T")
@@ -27,10 +28,11 @@ class OutOfRounds(Exception):
 class Pending:
     """A sum or maximum that rides on the team's next round, whoever asks for that round."""
 
-    __slots__ = ("rows", "value")
+    __slots__ = ("rows", "steers", "value")
 
-    def __init__(self, rows: Array) -> None:
+    def __init__(self, rows: Array, steers: bool) -> None:
         self.rows = rows
+        self.steers = steers
         self.value: Any = None
 
 
@@ -61,6 +63,8 @@ class Team:
         self.wants_snapshot = self.wants_stop = False  # set by the driver
         self.durable = False  # whether the run is checkpointed to disk, and so wants digests
         self.replaying = False  # while a restored run repeats its set-up, whose events are on file
+        self.steering = False  # whether the iterates depend on the sums that are now asked for
+        self.relay: Relay | None = None  # which then carries every sum, in the driver's place
         self._spans = spans
         self._sums: list[Pending] = []
         self._maxima: list[Pending] = []
@@ -86,32 +90,54 @@ class Team:
         finally:
             self.replaying = before
 
+    @contextmanager
+    def steered(self, steering: bool = True) -> Iterator[None]:
+        before, self.steering = self.steering, steering
+        try:
+            yield
+        finally:
+            self.steering = before
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Agents agree on their columns and levels through the driver, whatever the method."""
+        relay, self.relay = self.relay, None
+        try:
+            with self.steered(False):
+                yield
+        finally:
+            self.relay = relay
+
+    @property
+    def rounds_per_sum(self) -> int:
+        return self.relay.trees.hops if self.relay else 1
+
     def announce(self, event: Event) -> None:
         """Tell the driver, once, something that every worker knows."""
         if self.leads:
             self.report(event)
 
     def later_sum(self, rows: Array) -> Pending:
-        self._sums.append(Pending(rows))
+        self._sums.append(Pending(rows, self.steering))
         return self._sums[-1]
 
     def later_max(self, rows: Array) -> Pending:
-        self._maxima.append(Pending(rows))
+        self._maxima.append(Pending(rows, self.steering))
         return self._maxima[-1]
 
     def flush(self) -> Rounds[None]:
         """Spend a round on whatever is still pending, if anything is."""
         if self._sums or self._maxima:
-            yield from self._round()
+            yield from self._add_up()
 
     def sum(self, rows: Array) -> Rounds[Any]:
         pending = self.later_sum(rows)
-        yield from self._round()
+        yield from self._add_up()
         return pending.value
 
     def max(self, rows: Array) -> Rounds[Any]:
         pending = self.later_max(rows)
-        yield from self._round()
+        yield from self._add_up()
         return pending.value
 
     def merge(
@@ -122,6 +148,8 @@ class Team:
         size: int = 0,
     ) -> Rounds[R]:
         """Combine one item per agent, `size` bytes here in all. Only the conclusion comes back."""
+        if self.relay:
+            return (yield from self._relayed(items, combine, conclude))
         partials = [tree.fold(items[span], combine) for span in self._spans]
         reply = yield from self._round(merge=(partials, combine, conclude), merged=size)
         return reply.merge
@@ -135,12 +163,18 @@ class Team:
         return (yield from self.merge(tagged, operator.add, ordered, size))
 
     def exchange(
-        self, rows: Array, graph: int = 0, vectors: int = 1, who: Array | None = None
+        self,
+        rows: Array,
+        graph: int = 0,
+        vectors: int = 1,
+        who: Array | None = None,
+        size: int | None = None,
     ) -> Rounds[tuple[Array, Array | None]]:
         """Send each agent's row, made of `vectors` vectors, to its listeners.
 
         Returns the table that `Links.senders` indexes. With `who`, only those agents send: a
-        second result marks the rows that arrived, and the others are meaningless.
+        second result marks the rows that arrived, and the others are meaningless. `size` is
+        the bytes of a row that is compressed.
         """
         links, width = self.links[graph], rows.shape[1]
         mail: dict[int, Letter] = {}
@@ -150,7 +184,7 @@ class Team:
             elif (mask := who[wanted]).any():
                 mail[worker] = (rows[wanted[mask]].tobytes(), mask.tobytes())
         crossings = int((links.fanout if who is None else links.fanout[who]).sum())
-        reply = yield from self._round(mail, crossings * vectors, crossings * width * 8)
+        reply = yield from self._round(mail, crossings * vectors, crossings * (size or width * 8))
         table = np.zeros((links.table_size, width))
         table[: len(rows)] = rows
         fresh = None
@@ -165,6 +199,36 @@ class Team:
                 fresh[place] = np.frombuffer(flags or b"", np.bool_)
                 table[place][fresh[place]] = received
         return table, fresh
+
+    def _add_up(self) -> Rounds[None]:
+        if self.relay:
+            yield from self._relayed([0] * len(self), operator.add, bool)
+        else:
+            yield from self._round()
+
+    def _relayed(
+        self, items: Sequence[T], combine: Callable[[T, T], T], conclude: Callable[[T], R]
+    ) -> Rounds[R]:
+        """Whatever is pending travels with the items."""
+        assert self.relay is not None
+        sums, maxima, self._sums, self._maxima = self._sums, self._maxima, [], []
+        if self.traffic.rounds + self.rounds_per_sum > self.budget:
+            raise OutOfRounds
+        none = np.zeros((len(self), 0))
+        rows = (self._side_by_side(queue) if queue else none for queue in (sums, maxima))
+
+        def joined(a: Any, b: Any) -> Any:
+            return a[0] + b[0], np.maximum(a[1], b[1]), combine(a[2], b[2])
+
+        added, largest, conclusion = yield from self.relay.carry(
+            list(zip(*rows, items, strict=True)),
+            joined,
+            lambda total: (total[0], total[1], conclude(total[2])),
+            self._round,
+        )
+        _hand_out(added.tobytes(), sums)
+        _hand_out(largest.tobytes(), maxima)
+        return conclusion
 
     def _round(
         self,
@@ -188,12 +252,16 @@ class Team:
         _hand_out(reply.maxima, maxima)
         before = self.traffic
         to_driver = 2 * self.count if sums or maxima or merge else 0
+        steering = [own.value.nbytes for own in (*sums, *maxima) if own.steers]
+        steering_merge = self.steering and merge is not None
         self.traffic = Traffic(
             before.rounds + 1,
             before.messages + reply.messages,
             before.bytes + reply.volume,
             before.driver_messages + to_driver,
             before.driver_bytes + to_driver * (len(reply.sums) + len(largest)) + reply.merged,
+            before.all_reduces + bool(steering or steering_merge),
+            before.sum_bytes + to_driver * sum(steering) + steering_merge * reply.merged,
         )
         return reply
 

@@ -30,6 +30,7 @@ from rayopt.runtime.line import Line
 from rayopt.runtime.merging import merge_among
 from rayopt.runtime.nodes import total_cpus
 from rayopt.runtime.options import ClusterOptions
+from rayopt.runtime.own_code import with_own_code
 from rayopt.runtime.placement import Pins, Placement
 from rayopt.runtime.pool import WorkerPool, WorkersHung, WorkersLeaving, WorkersLost
 from rayopt.runtime.wire import decode_report, encode_instruction
@@ -249,7 +250,7 @@ class ActorPool(WorkerPool):
     def begin(self, jobs: Sequence[Assignment]) -> list[Report]:
         try:
             calls = [
-                a.handle.begin.remote(job, self._direct)
+                with_own_code(a.handle.begin, job, self._direct)
                 for a, job in zip(self.actors, jobs, strict=True)
             ]
         except TypeError as error:

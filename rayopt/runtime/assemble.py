@@ -82,13 +82,15 @@ def assemble(plan: Plan, names: Sequence[str], driver: Driver, began: float) -> 
         accuracy=worst.accuracy,
         tol=details.pop("tol", plan.method.goal.tol),
         method=plan.method.name,
-        shared=shared.text if shared else plan.method.shares,
+        shared=plan.method.told(shared.text if shared else plan.method.shares),
         agents=count,
         actors=driver.partition.workers,
         rounds=traffic.rounds,
         messages=traffic.messages if plan.graphs else traffic.driver_messages,
         bytes=traffic.bytes if plan.graphs else traffic.driver_bytes,
         driver_bytes=traffic.driver_bytes,
+        all_reduces=traffic.all_reduces,
+        sum_bytes=traffic.sum_bytes,
         seconds={"start": started - began, "load": loaded - started, "solve": now - loaded},
         details=details,
         warnings=list(dict.fromkeys(filter(None, warnings))),
@@ -106,6 +108,9 @@ def assemble(plan: Plan, names: Sequence[str], driver: Driver, began: float) -> 
         result.graphs.append(np.column_stack([edges.col, edges.row, edges.data]))
     result.times, result.trajectory = journal.series(events.Sample)
     _, result.weights = journal.series(events.EdgeWeights)
+    _, result.value_trajectory = journal.series(events.ValueSample)
+    if plan.layers is not None:
+        result.details["layers"] = plan.layers
     if fitted and fitted.units is not None:
         _in_user_units(result, fitted.units)
     sent, result.transcript = journal.messages()

@@ -104,7 +104,9 @@ def _spelt(value: Any) -> str:
         return re.sub(r" at 0x[0-9a-f]+", "", repr(value))  # a function's address differs each time
     names = _SPELT_OUT[kind].split()
     for field in fields(value):
-        changed = field.default is MISSING or getattr(value, field.name) is not field.default
+        changed = field.default is MISSING or repr(getattr(value, field.name)) != repr(
+            field.default
+        )
         if field.name not in names and changed:
             names.append(field.name)
     arguments = ", ".join(f"{name}={_spelt(getattr(value, name))}" for name in names)

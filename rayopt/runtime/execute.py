@@ -106,6 +106,9 @@ def _assignment(program: Program, partition: Partition, worker: int, durable: bo
         links=[partition.links(graph, worker) for graph in program.plan.graphs],
         sources=[program.sources[i] for i in ids],
         durable=durable,
+        hosts=partition.owner[partition.order.argsort()][
+            : None if program.plan.method.trees else 0
+        ],
     )
 
 
@@ -173,7 +176,7 @@ def _drive(
         finally:
             pool.release(healthy)
     result = assemble(program.plan, program.names, driver, began)
-    result.notes += pool.notes
+    result.notes += [*program.plan.notes, *pool.notes]
     if where.inline:
         result.actors = 0
     elif partition.workers < count and where.actors is None:

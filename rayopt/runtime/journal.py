@@ -24,6 +24,7 @@ STORED: dict[str, type[Event]] = {
     "history": HistoryRow,
     "sample": Sample,
     "weights": events.EdgeWeights,
+    "values": events.ValueSample,
     "agents": events.FinalStates,
     "multipliers": events.Multipliers,
     "outcome": Outcome,

@@ -8,6 +8,7 @@ from typing import Any
 from rayopt.errors import RayoptError
 from rayopt.runtime.execute import actor_pool, cluster_cpus
 from rayopt.runtime.options import ClusterOptions
+from rayopt.runtime.own_code import with_own_code
 from rayopt.runtime.pool import WorkersLost
 from rayopt.runtime.worker import Failure, attempt
 
@@ -36,7 +37,8 @@ def map_tasks(
             for k in set(range(count)) - {k for k, _ in running.values()}:
                 if waiting:
                     index = waiting.popleft()
-                    running[pool.actors[k].handle.apply.remote(function, items[index])] = k, index
+                    call = with_own_code(pool.actors[k].handle.apply, function, items[index])
+                    running[call] = k, index
                     pool.expect_answers()
             for call in ray.wait(list(running), timeout=0.25)[0]:
                 k, index = running.pop(call)

@@ -18,6 +18,7 @@ from rayopt.methods.base import CLOSING_ROUNDS, Method, Outcome, Solver
 from rayopt.models.base import Problem
 from rayopt.rounds import Hub, Links, OutOfRounds, Partition, Pause, Reply, Request, Rounds, Team
 from rayopt.rounds.events import DataLoaded, Event
+from rayopt.rounds.relay import Relay
 from rayopt.rounds.state import pack, restore
 from rayopt.runtime.checkpoint import FORMAT, Snapshot
 from rayopt.stopping.verdict import Status
@@ -41,6 +42,7 @@ class Assignment:
     links: Sequence[Links]
     sources: Sequence[Any]
     durable: bool
+    hosts: Array  # each agent's worker, if sums are relayed
     saved: Snapshot | None = None
 
 
@@ -97,7 +99,8 @@ class _Program:
     def run(self) -> Rounds[None]:
         team, job, saved = self.team, self.assignment, self.assignment.saved
         team.replaying = saved is not None
-        loaded = yield from job.problem.load(team, job.sources, job.method)
+        with team.steered(job.method.merges):
+            loaded = yield from job.problem.load(team, job.sources, job.method)
         self.digests = list(loaded.digests)
         self.base = loaded.spent
         if saved is not None:
@@ -107,7 +110,7 @@ class _Program:
         team.announce(DataLoaded())
         team.started = time.perf_counter()
         limit = job.method.goal.max_rounds or math.inf
-        kept_back = CLOSING_ROUNDS + (loaded.conclude is not None)
+        kept_back = (CLOSING_ROUNDS + (loaded.conclude is not None)) * team.rounds_per_sum
         for make in loaded.solvers[len(self.outcomes) :]:
             solver = make()
             try:
@@ -145,7 +148,8 @@ class _Program:
                 )
             if team.wants_stop:
                 return "interrupted"
-            yield from solver.step()
+            with team.steered(self.assignment.method.merges):
+                yield from solver.step()
         return solver.status
 
     def _require_unchanged(self, before: list[str]) -> None:
@@ -162,6 +166,8 @@ class Worker:
     def __init__(self, job: Assignment) -> None:
         self.team = Team(job.ids, job.names, job.count, job.spans, job.links)
         self.team.durable = job.durable
+        if job.method.trees and job.count > 1:
+            self.team.relay = Relay(job.method.trees, job.ids, job.hosts)
         self._program = _Program(job, self.team).run()
         alone = len(job.ids) == job.count
         self._hub = Hub(Partition(job.ids, np.zeros(job.count, int))) if alone else None

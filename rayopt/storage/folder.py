@@ -47,7 +47,17 @@ _RESULTS = (
     "report.html",
 )
 _OURS = {JOB, CHECKPOINT, *_RESULTS, "figures"}
-_ARRAYS = ("x", "states", "times", "trajectory", "agent_values", "weights", "transcript")
+_ARRAYS = (
+    "x",
+    "states",
+    "times",
+    "trajectory",
+    "agent_values",
+    "weights",
+    "transcript",
+    "value_trajectory",
+    "output_trajectory",
+)
 _MODEL_FORMAT = 2
 _NOT_JSON = {*_ARRAYS, "graphs", "auxiliary", "multipliers", "tables", "model", "effects"}
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from rayopt.arrays import Matrix
 from rayopt.flows import Rates
-from rayopt.methods.baselines.base import Baseline, Neighbours
+from rayopt.methods.baselines.base import Baseline
+from rayopt.methods.baselines.neighbours import Neighbours
 from rayopt.rounds import Rounds
 
 # The best step is about √(λ₂/(mM)). The least curvature m is not known, so take M/m as 100.
@@ -22,6 +23,7 @@ class DecentralizedADMM(Baseline):
     """
 
     name = "admm"
+    kinks = "any"
 
     def weights(self, adjacency: Matrix) -> Matrix:
         return adjacency
@@ -32,7 +34,8 @@ class DecentralizedADMM(Baseline):
     def iterate(self, s: Rates, step: float, agents: Neighbours) -> Rounds[Rates]:
         (Lx,) = yield from agents.laplacian(s["x"])
         phi = s["phi"] + Lx / step if "phi" in s else 0 * Lx
-        sizes = step / (2 * np.maximum(agents.links.degree, agents.team.count == 1))
+        degree = agents.links.degree
+        sizes = step / (2 * np.where(degree > 0, degree, 1.0))
         point = s["x"] - sizes[:, None] * (Lx / step + phi)
-        x = agents.block.prox(point, sizes, s["x"])
+        x = agents.prox(point, sizes, s["x"])
         return {"x": x, "phi": phi, "slopes": (point - x) / sizes[:, None]}

@@ -1,8 +1,9 @@
 from dataclasses import dataclass
 
 from rayopt.arrays import Matrix
-from rayopt.flows import Rates
-from rayopt.methods.baselines.base import MARGIN, Baseline, Neighbours
+from rayopt.flows import Needs, Rates
+from rayopt.methods.baselines.base import MARGIN, Baseline
+from rayopt.methods.baselines.neighbours import Neighbours
 from rayopt.networks.spectrum import Spectrum, laplacian_of
 from rayopt.rounds import Rounds
 
@@ -17,6 +18,7 @@ class GradientDescent(Baseline):
     """
 
     name = "dgd"
+    needs = Needs("undirected", switching=True)
     inexact = (
         "With a fixed step, distributed gradient descent ends near the optimum, not on it: its "
         "error falls with the step. Shorten the step, or use gradient tracking."
@@ -32,4 +34,4 @@ class GradientDescent(Baseline):
     def iterate(self, s: Rates, step: float, agents: Neighbours) -> Rounds[Rates]:
         x = s["x"]
         (Lx,) = yield from agents.laplacian(x)
-        return {"x": x - Lx - step * agents.block.gradient(x)}
+        return {"x": x - Lx - step * agents.gradient(x)}

@@ -2,7 +2,8 @@ from dataclasses import dataclass
 
 from rayopt.arrays import Array
 from rayopt.flows import Rates
-from rayopt.methods.baselines.base import Baseline, Neighbours
+from rayopt.methods.baselines.base import Baseline
+from rayopt.methods.baselines.neighbours import Neighbours
 from rayopt.rounds import Rounds
 
 _STEP = 0.4  # the limit is (5 + 3λ_min(W))/4, which is over ½ on every graph
@@ -30,4 +31,4 @@ class EXTRA(Baseline):
     def iterate(self, s: Rates, step: float, agents: Neighbours) -> Rounds[Rates]:
         x = s["x"]
         (Lx,) = yield from agents.laplacian(x)
-        return {"x": x - Lx - step * agents.block.gradient(x) - s["v"], "v": s["v"] + Lx / 2}
+        return {"x": x - Lx - step * agents.gradient(x) - s["v"], "v": s["v"] + Lx / 2}

@@ -1,7 +1,8 @@
 from dataclasses import dataclass
 
 from rayopt.flows import Rates
-from rayopt.methods.baselines.base import Baseline, Neighbours
+from rayopt.methods.baselines.base import Baseline
+from rayopt.methods.baselines.neighbours import Neighbours
 from rayopt.rounds import Rounds
 
 
@@ -22,7 +23,7 @@ class NIDS(Baseline):
         return 1 / most
 
     def iterate(self, s: Rates, step: float, agents: Neighbours) -> Rounds[Rates]:
-        u = s["x"] - step * agents.block.gradient(s["x"])
+        u = s["x"] - step * agents.gradient(s["x"])
         if "v" not in s:
             return {"x": u, "v": 0 * u}
         (Lu,) = yield from agents.laplacian(u := u - s["v"])

@@ -6,7 +6,8 @@ from scipy import sparse
 
 from rayopt.arrays import Matrix
 from rayopt.flows import Needs, Rates
-from rayopt.methods.baselines.base import MARGIN, Neighbours
+from rayopt.methods.baselines.base import MARGIN
+from rayopt.methods.baselines.neighbours import Neighbours
 from rayopt.methods.baselines.tracking import GradientTracking
 from rayopt.networks.spectrum import Spectrum, laplacian_of
 from rayopt.rounds import Rounds
@@ -24,7 +25,7 @@ class PushPull(GradientTracking):
     """
 
     name = "push-pull"
-    needs = Needs("connected")
+    needs = Needs("connected", switching=True)
 
     def weights(self, adjacency: Matrix) -> Matrix:
         return adjacency.sign()
@@ -50,5 +51,5 @@ class PushPull(GradientTracking):
         u, share = s["x"] - step * s["y"], s["y"] / (1 + links.fanout[:, None])
         pulled, pushed = yield from agents.hear(u, share)
         x = u - links.laplacian(links.differences(pulled)) / (1 + links.degree[:, None])
-        g = agents.block.gradient(x)
+        g = agents.gradient(x)
         return {"x": x, "y": share + links.collect(pushed[links.senders]) + (g - s["g"]), "g": g}

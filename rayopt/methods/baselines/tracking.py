@@ -1,8 +1,9 @@
 from dataclasses import dataclass
 
 from rayopt.arrays import Array, Matrix
-from rayopt.flows import Rates
-from rayopt.methods.baselines.base import MARGIN, Baseline, Neighbours
+from rayopt.flows import Needs, Rates
+from rayopt.methods.baselines.base import MARGIN, Baseline
+from rayopt.methods.baselines.neighbours import Neighbours
 from rayopt.networks.spectrum import Spectrum, laplacian_of
 from rayopt.rounds import Rounds
 
@@ -18,6 +19,7 @@ class GradientTracking(Baseline):
     """
 
     name = "gradient-tracking"
+    needs = Needs("undirected", switching=True)
 
     def default_step(self, most: float, gap: float) -> float:
         return _STEP / most
@@ -27,11 +29,11 @@ class GradientTracking(Baseline):
         return MARGIN * (2 - Spectrum.of(laplacian_of(weights)).largest) ** 2 / 2
 
     def start(self, x: Array, agents: Neighbours) -> Rates:
-        g = agents.block.gradient(x)
+        g = agents.gradient(x)
         return {"x": x, "y": g, "g": g}
 
     def iterate(self, s: Rates, step: float, agents: Neighbours) -> Rounds[Rates]:
         Lx, Ly = yield from agents.laplacian(s["x"], s["y"])
         x = s["x"] - Lx - step * s["y"]
-        g = agents.block.gradient(x)
+        g = agents.gradient(x)
         return {"x": x, "y": s["y"] - Ly + (g - s["g"]), "g": g}

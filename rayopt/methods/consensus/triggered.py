@@ -49,7 +49,8 @@ class TriggeredConsensus(Consensus):
         rate = _RATE * np.sqrt(self.gains.rate * (least / most if most else 1.0))
         self.trigger = self.trigger.tuned(Setting(rate))
         # Stale values lag the integral's feedback, there and back, so it must be slower than that.
-        lag = self.faults.delay + 2 * self.faults.loss / (1 - self.faults.loss)
+        faults = self.faults
+        lag = faults.delay + 2 * faults.burstiness * faults.missing / (1 - faults.missing)
         self.state.eta /= (1 + 2 * lag) ** 2
         self.state.c *= 1 + 2 * lag
 
@@ -66,7 +67,8 @@ class TriggeredConsensus(Consensus):
         excess = yield from channel.send(state.x, who, t, graph)
         scale = self.scales[graph]
         coupling = scale * channel.links.laplacian(channel.differences())
-        state.x, state.v = self.local_step(state.x, state.v - state.eta * scale * excess, coupling)
+        x, state.v = self.local_step(state.x, state.v - state.eta * scale * excess, coupling)
+        state.x = channel.unless_asleep(x, state.x)
         channel.hold(1.0)
 
     def remedy(self) -> str:
