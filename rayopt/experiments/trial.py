@@ -141,7 +141,7 @@ def _outcome(
     drawn = history | {"bytes": history["neighbour_bytes"] + history["sum_bytes"]}
     names = ("round", "messages", "bytes", "time", "error")
     curve: dict[str, Any] = {name: drawn[name][picks] if len(drawn[name]) else [] for name in names}
-    return {"row": row, "curve": curve, "details": result.details}
+    return {"row": row, "curve": curve, "details": result.details, "cut_short": rounds is not None}
 
 
 def _history(result: Result, optimum: Any) -> dict[str, Any]:

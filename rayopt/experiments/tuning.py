@@ -8,9 +8,10 @@ from typing import Any
 Outcome = dict[str, Any]
 Run = Callable[[float | None, int | None], Outcome]  # with a value or none, and a limit on rounds
 
-_STRIDES = 2.0, 2**0.5, 2**0.25  # each search starts from the best of the one before
-_MOST_STRIDES = 12  # in one direction; a value 4,000 times the default is not worth finding
-_BETTER = 0.99  # a smaller gain than this is within the spacing of the checks
+_STRIDES = 4.0, 2.0, 2**0.5, 2**0.25  # each search starts from the best of the one before
+_MOST_STRIDES = 6  # in one direction, which reaches 4,000 times the default
+# What counts as better: in rounds, and in the error of runs that fall short, whose order says less.
+_BETTER = 0.99, 0.8, 1.0
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Tuned:
 def _rank(outcome: Outcome) -> tuple[int, float]:
     """A run that reaches the accuracy is ranked by its rounds, and any other by its last error."""
     row = outcome["row"]
-    if row["reached"] and row["status"] == "converged":
+    if row["reached"] and (row["status"] == "converged" or not outcome["cut_short"]):
         return 0, row["rounds"]
     failed = row["status"] in ("diverged", "failed") or math.isnan(row["error"])
     return (2, math.inf) if failed else (1, row["error"])
@@ -46,7 +47,7 @@ class _Search:
         self._tried.add(f"{value:.3g}")
         outcome = self._run(value, self.outcome["row"]["total_rounds"] if self.found else None)
         kind, best = _rank(self.outcome)
-        if _rank(outcome) >= (kind, _BETTER * best):
+        if _rank(outcome) >= (kind, _BETTER[kind] * best):
             return False
         self.value, self.outcome = value, outcome
         return True
@@ -76,6 +77,6 @@ def best_of(run: Run, tuned: Tuned, default: float | None) -> tuple[float, Outco
     for stride in _STRIDES:
         if not search.climb(stride):
             search.climb(1 / stride)
-        if not search.found:
+        if not search.found and stride <= _STRIDES[1]:
             break  # finer strides would each cost a run of full length
     return search.value, search.outcome

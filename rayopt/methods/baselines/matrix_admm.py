@@ -6,6 +6,7 @@ import numpy as np
 
 from rayopt.arrays import DENSE_LIMIT, Array, Matrix
 from rayopt.costs import Quadratic
+from rayopt.costs.splitting import by_newton
 from rayopt.errors import InputError, require_count
 from rayopt.flows import Rates
 from rayopt.methods.baselines.base import Baseline
@@ -107,14 +108,20 @@ class _Systems:
         flat = agents.links.collect(edges.reshape(len(edges), size**2))
         self.totals = flat.reshape(-1, size, size)
         self.totals[~flat.any(axis=1)] = np.eye(size)  # an agent with no edge
+        self._penalties: dict[int, Quadratic] = {}
         self.inverses = np.linalg.inv(self.totals)
         self._newton = np.linalg.inv(self.totals + agents.kept["hessians"])
         self._shifts = 1 / (2 * np.einsum("kii->k", self.inverses))  # under half of λ_min(M)
 
     def minimiser(self, pull: Array, x: Array, i: int) -> Array:
-        """Of f(z) − pull·(z − x) + ½(z − x)ᵀM(z − x). In general it is a sum's proximal step."""
+        """Of f(z) − pull·(z − x) + ½(z − x)ᵀM(z − x). A shift of M makes it a proximal step."""
         cost, shift = self._costs[i], self._shifts[i]
         if cost.quadratic:
             return x[i] + self._newton[i] @ (pull[i] - cost.gradient(x[i]))
-        rest = self.totals[i] - shift * np.eye(cost.size)
-        return (cost + Quadratic(rest, -pull[i] - rest @ x[i])).prox(x[i], 1 / shift, x[i])
+        if i not in self._penalties:
+            self._penalties[i] = Quadratic(self.totals[i] - shift * np.eye(cost.size), 0 * x[i])
+        penalty = self._penalties[i]
+        penalty.c = -pull[i] - penalty.H @ x[i]
+        smooth, lasso = cost.without_l1()
+        weights = np.zeros(cost.size) if lasso is None else lasso
+        return by_newton(smooth + penalty, weights, smooth.quadratic, x[i], 1 / shift, x[i])
