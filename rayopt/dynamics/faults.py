@@ -59,15 +59,18 @@ class LinkFaults:
         grid = self.quantization
         return np.round(values / grid) * grid if grid else values
 
+    def survives(self, seed: int, tick: int, edges: Array) -> Array:
+        """Where losses are independent."""
+        return uniform(seed, (2 * tick,), edges) >= self.loss
+
     def down(self, seed: int, tick: int, edges: Array, before: Array | None) -> Array:
         """Which links lose their message at this tick, given which did at the last."""
         if not self.loss:
             return np.zeros(len(edges), bool)
-        draws = uniform(seed, (2 * tick,), edges)
         if not self.burst or before is None:
-            return draws < self.loss
+            return ~self.survives(seed, tick, edges)
         failing = self.loss / (1 - self.loss) / self.burst
-        return draws < np.where(before, 1 - 1 / self.burst, failing)
+        return uniform(seed, (2 * tick,), edges) < np.where(before, 1 - 1 / self.burst, failing)
 
     def awake(self, seed: int, tick: int, agents: Array) -> Array:
         return uniform(seed, (tick, 1), agents) >= self.sleep

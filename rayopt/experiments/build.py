@@ -147,7 +147,10 @@ def _method(section: Named) -> Any:
         )
     if OWN in table:
         return made(table, "method")
-    name = method_name(section.name)
+    try:
+        name = method_name(section.name)
+    except InputError as error:
+        raise InputError(f"{error} {_PLUGIN}") from None
     if name in NAMED:
         return made(table, "method", NAMED[name])
     for key in section.model_extra or {}:

@@ -65,10 +65,7 @@ def canonical(name: str) -> str:
 def method_name(name: str) -> str:
     plain = canonical(name)
     if plain not in METHODS:
-        raise InputError(
-            f'There is no method called "{name}". {suggestion(plain, METHODS)} For one of your '
-            "own, pass --plugin FILE.py."
-        )
+        raise InputError(f'There is no method called "{name}". {suggestion(plain, METHODS)}')
     return plain
 
 

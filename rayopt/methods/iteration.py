@@ -29,6 +29,7 @@ from rayopt.stopping.verdict import UNKNOWN, Goal, Status, verdict
 # Trajectories are kept whole up to this many numbers per sample; past it, only a corner.
 _WHOLE_SAMPLE, _CORNER_AGENTS, _CORNER_UNKNOWNS = 2048, 32, 8
 _TRAJECTORY_THINNING = 500  # a run to a set time is there for its trajectory, so it keeps more
+_VALUE_THINNING = 150  # the optimal value's estimates begin late, and then move quickly
 # Steps with no progress after which a scheme has stalled, once its agents agree this well; and
 # after which one that the spectrum predicts to be unstable is swinging without end.
 _STALL_PATIENCE, _AGREED, _SWING_PATIENCE = 300, 1e-9, 20
@@ -195,6 +196,8 @@ class Iteration(Solver[IterationState]):
         """Checks thin out, so that the history grows with the logarithm of the steps."""
         state, goal = self.state, self.goal
         thinning = self.monitor.thinning if goal.until is None else _TRAJECTORY_THINNING
+        if self.scheme.value_estimates() is not None:
+            thinning = max(thinning, _VALUE_THINNING)
         state.look = look
         state.next_check = state.steps + max(state.steps // thinning, self.scheme.check_every - 1)
         if goal.reference is None and look.mean is not None and look.size < math.sqrt(HUGE):

@@ -20,6 +20,7 @@ NAMES = [
     "outputs_in_time",
 ]
 _DASHED: Any = {"color": "black", "linewidth": 0.8, "linestyle": "--"}
+_LONG = 300  # first steps
 _SEEN = 2e-3  # of a figure's height: a move that is smaller cannot be seen
 
 
@@ -63,6 +64,9 @@ def _lines(result: Result, paths: Array, axes: Any) -> None:
         if len(moving) and times[moving[-1]] > 0:
             end = min(1.5 * times[moving[-1]], times[-1])
             axes.set_xlim(-0.02 * end, end)
+            if layers and end > _LONG * times[1]:  # or the layers' own agreement would be a jump
+                axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(2 * times[1])))
+                axes.set_xlim(0, end)
     axes.set_xlabel(words)
 
 

@@ -13,6 +13,7 @@ from rayopt import baselines, costs
 
 _MOST_ROUNDS, _MOST_ADMM_ROUNDS = 30_000, 2000
 _GRADIENT_METHODS = (
+    baselines.OPAPC,
     baselines.NIDS,
     baselines.EXTRA,
     baselines.GradientTracking,
@@ -59,11 +60,17 @@ def methods() -> Iterator[Row]:
                 run.rounds / admm.rounds,
             )
 
+    case = "The same, unscaled and untuned, if neighbours may share d×d matrices"
+    tree, matrix = solve(method="tree-newton"), solve(method="matrix-admm")
+    yield Row(
+        case, f"`tree-newton` {_shown(tree)}", f"`matrix-admm` {_shown(matrix)}", matrix.rounds / tree.rounds
+    )
+
     ours = solve()
     newton = rayopt.solve(blocks, cluster="inline", tol=1e-6)
     yield Row(
         "The same with a network-wide sum in every round, unscaled and untuned",
-        f"`consensus` {_shown(ours)}, and {ours.driver_bytes / 1e6:.2g} MB of sums",
+        f"`consensus` {_shown(ours)}, and {ours.sum_bytes / 1e6:.2g} MB of sums",
         f"`newton` {_shown(newton)}",
         newton.rounds / ours.rounds,
     )

@@ -12,6 +12,10 @@ from surveys import references
 from surveys.tables import Problem
 
 AGENTS, MOST_ROUNDS = 8, 3000
+METHODS = {
+    "lstsq": ("newton", "consensus", "tree-newton", "matrix-admm"),
+    "svm": ("newton", "consensus"),
+}
 TOLERANCES = (1e-2, 1e-4, None)
 SVM_ROWS = 1000  # evenly spaced through the table, so that the reference stays quick
 
@@ -50,15 +54,16 @@ def survey(
                 X, y = X[rows], np.where(y[rows] > y[rows].mean(), 1.0, -1.0)
             reference = (references.Svm if kind == "svm" else references.LeastSquares)(X, y)
             estimator = rayopt.LinearSVC if kind == "svm" else rayopt.LinearRegression
-            for graph in (None, "ring"):
-                for tol in tolerances:
-                    where = {"agents": AGENTS, "graph": graph, "cluster": "inline"}
+            for method in METHODS[kind]:
+                for tol in tolerances if method in ("newton", "consensus") else [None]:
+                    graph = None if method == "newton" else "ring"
+                    where = {"agents": AGENTS, "graph": graph, "method": method, "cluster": "inline"}
                     result = estimator(**where, tol=tol, max_rounds=MOST_ROUNDS).fit(X, y).result_
                     runs.append(
                         Run(
                             problem.name,
                             kind,
-                            graph or "newton",
+                            method,
                             f"{tol:g}" if tol else "default",
                             result.tol,
                             result.status,

@@ -28,7 +28,7 @@ def test_users_text_stays_text(fit, tmp_path):
         len(sources)
         == len(list(tmp_path.glob("run/figures/*.png")))
         == len(list(tmp_path.glob("run/figures/*.svg")))
-        == 5
+        == 6
     )
     for source in sources:
         image = ElementTree.fromstring(
