@@ -16,7 +16,8 @@ from rayopt.errors import ConvergenceWarning, InputError, RayoptWarning
 from rayopt.flows import AdaptiveSVM, Flow
 from rayopt.methods.baselines import Baseline
 from rayopt.methods.catalog import Newton
-from rayopt.methods.choice import Traits, choose, per_agent, resolve
+from rayopt.methods.choice import choose, resolve
+from rayopt.methods.conditions import Traits, per_agent
 from rayopt.methods.options import SolverOptions
 from rayopt.models.given import AgentCost, GivenCosts
 from rayopt.networks import Network, as_network

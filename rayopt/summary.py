@@ -170,7 +170,7 @@ def facts(result: Result) -> list[tuple[str, str]]:
     traffic = f"{counted(result.messages, 'message')}, {size(result.bytes)}"
     beside = f" between neighbours; {size(result.driver_bytes)} of sums" if result.graphs else ""
     if result.neighbour_only:
-        beside += ", for set-up and watching only"
+        beside += ", for set-up and watching only" if result.driver_bytes else ""
     elif result.graphs and result.all_reduces:
         beside += f"; the iterates needed {counted(result.all_reduces, 'all-reduce')}"
     return [
@@ -216,9 +216,8 @@ def _p_value(p: float | None) -> str:
 def _aligned(cells: list[str]) -> list[str]:
     """Padded on the right, so that the decimal points line up."""
     tails = [len(re.sub(r"^[^.e]*", "", cell)) if cell[-1:].isdigit() else 0 for cell in cells]
-    return [
-        cell + _DIGIT_WIDE * (max(tails) - tail) for cell, tail in zip(cells, tails, strict=True)
-    ]
+    pairs = zip(cells, tails, strict=True)
+    return [cell + _DIGIT_WIDE * (max(tails) - tail) * (" " not in cell) for cell, tail in pairs]
 
 
 def _tests(name: str, value: float, tests: dict[str, Any]) -> list[str]:

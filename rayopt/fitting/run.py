@@ -25,7 +25,8 @@ from rayopt.fitting.predict import predictor_for
 from rayopt.fitting.sizing import default_agents, memory, quicker_in_one_process
 from rayopt.flows import AdaptiveSVM
 from rayopt.losses.hinge import Hinge
-from rayopt.methods.choice import Plan, Traits, choose, resolve
+from rayopt.methods.choice import Plan, choose, resolve
+from rayopt.methods.conditions import Traits
 from rayopt.methods.options import SolverOptions
 from rayopt.models.holding import direct_limit
 from rayopt.models.linear import LinearProblem, penalty_of

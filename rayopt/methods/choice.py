@@ -3,22 +3,32 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
-from rayopt.arrays import Array, Matrix, as_array
+from rayopt.arrays import Matrix, as_array
 from rayopt.dynamics.faults import LinkFaults
 from rayopt.dynamics.flowing import FlowPlan
 from rayopt.dynamics.integrators import INTEGRATORS
 from rayopt.dynamics.messaging import Messaging
 from rayopt.dynamics.stability import gradient_is_explicit
-from rayopt.dynamics.triggers import TRIGGERS, Periodic, Trigger
-from rayopt.errors import InputError, listing, require_count, require_positive, suggestion
-from rayopt.flows import FLOWS, AdaptiveSVM, Flow, Needs
+from rayopt.dynamics.triggers import Periodic
+from rayopt.errors import InputError, require_count, require_positive, suggestion
+from rayopt.flows import FLOWS, AdaptiveSVM, Flow
 from rayopt.methods.base import Method
 from rayopt.methods.baselines import BASELINES, Baseline
 from rayopt.methods.baselines.neighbours import Conditions
 from rayopt.methods.catalog import BaselineRun, NamedFlow, Newton, SelfTuning, TreeNewton
+from rayopt.methods.conditions import (
+    Traits,
+    caveat_of,
+    initial_of,
+    messaging_of,
+    refuse,
+    require_fit,
+    require_fixed,
+    require_sound,
+    settling_of,
+)
 from rayopt.methods.consensus.gains import gains_for
 from rayopt.methods.options import DEFAULT_TOL, SolverOptions
 from rayopt.networks import Network, Spectrum
@@ -34,19 +44,6 @@ _ALIASES = {kind.__name__.lower(): name for name, kind in NAMED.items()} | {
 }
 _DEFAULT_ROUNDS = {"newton": 20_000, "tree-newton": 20_000, "consensus": 20_000, "other": 200_000}
 _FLOW_ONLY = "integrator trigger initial mask optimal_value record_messages disturbance"
-_SETTLING = 1e-5  # the default ε of the rule by which an agent has settled
-_ZERO_SUM = 1e-12  # of the terms: a sum that is zero but for the user's own rounding
-
-
-@dataclass(frozen=True)
-class Traits:
-    """What the driver knows of the costs. The number of unknowns may come only after loading."""
-
-    size: int | None = None
-    smooth: bool = True
-    constrained: bool = False
-    factors: bool = False
-    lasso: bool = False  # whether there are kinks, and L1 terms have them all
 
 
 @dataclass(frozen=True)
@@ -83,105 +80,11 @@ def resolve(method: Any, networked: bool) -> Any:
     return NAMED[name]() if name in NAMED else name
 
 
-def flows_that_fit(network: Network, constrained: bool = False) -> list[Flow]:
-    flows = [kind() for kind in FLOWS.values()]
-    fitting = [flow for flow in flows if not flow.needs.misfit(network)]
-    return [flow for flow in fitting if flow.needs.constraints or not constrained]
-
-
-def _require_fit(title: str, needs: Needs, network: Network, traits: Traits) -> None:
-    flows = flows_that_fit(network, traits.constrained)
-    others = [f"{type(flow).__name__} ({flow.name})" for flow in flows if not flow.inexact][:2]
-    way_out = f"Use {' or '.join([*others, 'the self-tuning consensus method'])}."
-    if lack := needs.misfit(network):
-        raise InputError(f"{title} needs {lack}, but this one is {network.kind}. {way_out}")
-    if traits.constrained and not needs.constraints:
-        raise InputError(f"{title} has no multipliers for constraints. {way_out}")
-
-
-def _refuse(options: SolverOptions, title: str, names: str, way_out: str) -> None:
-    given = [name for name in names.split() if getattr(options, name)]
-    if given:
-        raise InputError(f"{title} does not take {listing(given)}. {way_out}")
-
-
-def _messaging(options: SolverOptions) -> Messaging | None:
-    trigger, faults = options.trigger, options.faults
-    if isinstance(trigger, str):
-        if trigger.lower() not in TRIGGERS:
-            raise InputError(f'There is no trigger "{trigger}". {suggestion(trigger, TRIGGERS)}')
-        trigger = TRIGGERS[trigger.lower()]()
-    if not isinstance(trigger, Trigger | None):
-        raise InputError(f"trigger must be one of rayopt.triggers, not {trigger!r}.")
-    if trigger is None and not faults:
-        return None
-    # Only a message can be lost, so faults alone mean one message for each step.
-    trigger = trigger or Periodic(options.step)
-    return Messaging(trigger, faults or LinkFaults(), options.seed, options.record_messages)
-
-
-def _settling(
-    options: SolverOptions, network: Network, messaging: Messaging | None
-) -> float | None:
-    if options.optimal_value is False:
-        return None
-    if not network.balanced:
-        raise InputError(
-            "The optimal value needs a balanced graph: on this one q/z would tend to a weighted "
-            "sum of the costs. Balance the graph, or read result.value."
-        )
-    if messaging:
-        raise InputError(
-            "The optimal value needs neighbours' current state: drop the trigger and faults."
-        )
-    epsilon = _SETTLING if options.optimal_value is True else options.optimal_value
-    require_positive("optimal_value", epsilon)
-    return epsilon
-
-
-def per_agent(name: str, values: Any, count: int, size: int) -> Array:
-    """A start as one row per agent, from a number, one point, or a point for each agent."""
-    array = as_array(name, values, max(np.ndim(values), 1) if np.ndim(values) < 3 else 2)
-    if array.shape == (count,) and size == 1:
-        array = array[:, None]
-    if array.shape not in ((1,), (size,), (1, size), (count, size)):
-        raise InputError(
-            f"{name} has shape {array.shape}. Give one point, ({size},), or one for each agent, "
-            f"({count}, {size})."
-        )
-    return np.broadcast_to(array, (count, size)).copy()
-
-
-def _initial(options: SolverOptions, flow: Flow, count: int, size: int | None) -> dict[str, Array]:
-    initial = {}
-    for name, values in options.initial.items():
-        if name not in flow.auxiliary or size is None:
-            raise InputError(
-                f'{flow.name} has no state "{name}" to start. {suggestion(name, flow.auxiliary)}'
-            )
-        initial[name] = rows = per_agent(f"initial[{name!r}]", values, count, size)
-        if (
-            name == flow.conserved
-            and (np.abs(rows.sum(axis=0)) > _ZERO_SUM * np.abs(rows).sum(axis=0)).any()
-        ):
-            raise InputError(
-                f"The starting values of {name} must sum to zero over the agents, or the flow "
-                "ends on a wrong point. Subtract their mean."
-            )
-    if options.mask is not None:
-        require_positive("mask", options.mask)
-        if flow.conserved is None:
-            raise InputError(
-                f"{flow.name} has no v to mask. Use ProportionalIntegral or Unbalanced."
-            )
-    return initial
-
-
 def _named_flow(
     flow: Flow, options: SolverOptions, goal: Goal, network: Network, traits: Traits
 ) -> Method:
-    title, messaging, integrator = type(flow).__name__, _messaging(options), options.integrator
-    _require_fit(title, flow.needs, network, traits)
+    title, messaging, integrator = type(flow).__name__, messaging_of(options), options.integrator
+    require_fit(title, flow.needs, network, traits)
     if integrator is not None and integrator not in INTEGRATORS:
         raise InputError(
             f'There is no integrator "{integrator}". {suggestion(str(integrator), INTEGRATORS)}'
@@ -198,16 +101,16 @@ def _named_flow(
             "smooth costs."
         )
     if messaging:
-        _require_sound(flow, messaging, network)
+        require_sound(flow, messaging, network)
     if options.disturbance is not None and not (callable(options.disturbance) and options.until):
         raise InputError("disturbance must be a function of time, and needs until.")
-    settling = _settling(options, network, messaging)
+    settling = settling_of(options, network, messaging)
     if settling and flow.inexact:
         raise InputError(f"The optimal value needs an exact flow. {flow.inexact}")
     xi = network.xi if flow.weighted_by_xi else None
     graphs = network.graphs if xi is None else [sparse.csr_array(network.adjacency * xi[:, None])]
     spectra = tuple(Spectrum.of(laplacian_of(graph)) for graph in graphs)
-    initial = _initial(options, flow, network.size, traits.size)
+    initial = initial_of(options, flow, network.size, traits.size)
     plan = FlowPlan(
         flow, spectra, integrator, options.step, options.until, network.period, xi, initial
     )
@@ -222,68 +125,27 @@ def _named_flow(
     return NamedFlow(goal, plan, messaging, options.standardize)
 
 
-def _require_sound(flow: Flow, messaging: Messaging, network: Network) -> None:
-    if not flow.needs.held:
-        reason = (
-            "it does not come to rest on the optimum, so no rule can tell a stale value "
-            "from progress"
-        )
-        if flow.floating:
-            reason = (
-                f"its state {flow.floating[0]} never stops growing, so a held value is always wrong"
-            )
-        raise InputError(
-            f"{type(flow).__name__} cannot run with a trigger or imperfect links: {reason}. Use "
-            "ProportionalIntegral or SaddlePoint."
-        )
-    if flow.adapts and messaging.faults.one_sided:
-        raise InputError(
-            "On faulty links the two ends of an edge would adapt its weight differently, and the "
-            "flow would end on a wrong point. Set gain=0, or use ProportionalIntegral."
-        )
-    _require_fixed(messaging, network)
-
-
-def _require_fixed(messaging: Messaging, network: Network) -> None:
-    if network.switches and messaging.faults.one_sided:
-        raise InputError(
-            "Loss, delay, noise and sleep need a fixed graph: a link that is switched off could "
-            "never repair what it had lost."
-        )
-
-
 def _consensus(options: SolverOptions, goal: Goal, network: Network) -> Method:
     way_out = "It tunes itself; name a flow, such as flows.ProportionalIntegral(), to set these."
-    _refuse(options, "consensus", "integrator step until initial mask disturbance", way_out)
-    messaging = _messaging(options)
+    refuse(options, "consensus", "integrator step until initial mask disturbance", way_out)
+    messaging = messaging_of(options)
     if options.record_messages and not messaging:
         messaging = Messaging(Periodic(), LinkFaults(), options.seed, True)
     if messaging:
-        _require_fixed(messaging, network)
+        require_fixed(messaging, network)
         if getattr(messaging.trigger, "period", None) not in (None, 1):
             raise InputError(
                 f"consensus sends once a round, so it does not take a period. {way_out}"
             )
-    return SelfTuning(goal, gains_for(network), messaging, _settling(options, network, messaging))
-
-
-def _caveat(method: Baseline, network: Network, faults: LinkFaults) -> str | None:
-    uncovered = ["a switching graph"] * (network.switches and not method.needs.switching)
-    uncovered += ["faulty links"] * (bool(faults) and not method.needs.held)
-    if not uncovered:
-        return None
-    return (
-        f"The theory of {method.name} does not cover {' or '.join(uncovered)}. It ran as it is "
-        "published, and may then rest on a wrong point or diverge."
-    )
+    return SelfTuning(goal, gains_for(network), messaging, settling_of(options, network, messaging))
 
 
 def _baseline(
     method: Baseline, options: SolverOptions, goal: Goal, network: Network, traits: Traits
 ) -> Plan:
     way_out = "It runs its published iteration; use a flow for these."
-    _refuse(options, method.name, _FLOW_ONLY, way_out)
-    _require_fit(method.name, replace(method.needs, switching=True), network, traits)
+    refuse(options, method.name, _FLOW_ONLY, way_out)
+    require_fit(method.name, replace(method.needs, switching=True), network, traits)
     if not (traits.smooth or method.kinks == "any" or (method.kinks == "l1" and traits.lasso)):
         others = "pg-extra, admm" if traits.lasso else "admm"
         raise InputError(f"{method.name} needs smooth costs. Use {others} or consensus.")
@@ -294,7 +156,7 @@ def _baseline(
         mixing = mixing._replace(stable=min(mixing.stable, *map(method.stable_step, graphs)))
     faults = options.faults or LinkFaults()
     conditions = Conditions(faults, options.seed, max(1, round(network.period or 1)))
-    caveat = _caveat(method, network, faults)
+    caveat = caveat_of(method, network, faults)
     run = BaselineRun(goal, method, mixing, options.standardize, conditions, caveat)
     return Plan(run, graphs, (caveat,) if caveat else ())
 
@@ -331,7 +193,7 @@ def _plan(options: SolverOptions, network: Network | None, traits: Traits) -> Pl
     factors = traits.factors and not traits.constrained
     if method in ("newton", "tree-newton"):
         way_out = "Give a graph and use consensus or a flow."
-        _refuse(options, method, f"step until faults {_FLOW_ONLY}", way_out)
+        refuse(options, method, f"step until faults {_FLOW_ONLY}", way_out)
     if method == "newton":
         return Plan(Newton(goal, factors), ())
     if network is None:

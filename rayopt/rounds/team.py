@@ -65,6 +65,7 @@ class Team:
         self.replaying = False  # while a restored run repeats its set-up, whose events are on file
         self.steering = False  # whether the iterates depend on the sums that are now asked for
         self.relay: Relay | None = None  # which then carries every sum, in the driver's place
+        self.is_reading = False
         self._spans = spans
         self._sums: list[Pending] = []
         self._maxima: list[Pending] = []
@@ -101,12 +102,12 @@ class Team:
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Agents agree on their columns and levels through the driver, whatever the method."""
-        relay, self.relay = self.relay, None
+        relay, self.relay, self.is_reading = self.relay, None, True
         try:
             with self.steered(False):
                 yield
         finally:
-            self.relay = relay
+            self.relay, self.is_reading = relay, False
 
     @property
     def rounds_per_sum(self) -> int:

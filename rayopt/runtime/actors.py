@@ -107,7 +107,10 @@ class ActorPool(WorkerPool):
                     return actor
         strategy = NodeAffinitySchedulingStrategy(node, soft=False)
         host = _remote_class(self.session.identity).options(scheduling_strategy=strategy)
-        return Actor(host.remote(installer(self._is_here(node))), node)
+        here = self._is_here(node)
+        if not here and self.session.code is None:
+            self.session.code = ray.put(installer(same_machine=False))
+        return Actor(host.remote(installer(same_machine=True) if here else self.session.code), node)
 
     def _replan(self) -> None:
         """Give up the actors on nodes that cannot be used, and have CPUs for the others."""

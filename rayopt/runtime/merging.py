@@ -10,46 +10,50 @@ from typing import Any
 from rayopt.rounds import Partition
 from rayopt.rounds.messages import Merge
 from rayopt.rounds.tree import Plan
+from rayopt.runtime.store import Stored
 from rayopt.runtime.worker import Failure, attempt
 
 # Up to this many bytes from an actor, the driver has merged sooner than Ray has made the calls.
-LARGE = 1 << 20
+# Loading has few rounds, so there the calls are worth making for much less.
+_LARGE, _LARGE_IF_LOADING = 1 << 20, 1 << 15
 # Call a step of one worker's `HeldMerge`. Returns Ray's reference to the result.
 Caller = Callable[..., Any]
 
 
-def is_large(merge: Merge) -> bool:
+def is_large(merge: Merge, loading: bool) -> bool:
     """With its functions, which may hold as much as its items do."""
     buffers: list[pickle.PickleBuffer] = []
     size = len(pickle.dumps(merge, 5, buffer_callback=buffers.append))
-    return size + sum(memoryview(own).nbytes for own in buffers) > LARGE
+    size += sum(memoryview(own).nbytes for own in buffers)
+    return size > (_LARGE_IF_LOADING if loading else _LARGE)
+
+
+def _stored(value: Any) -> Stored:
+    """Ray would pass a small result through the caller, and hand out arrays that are read-only."""
+    import ray
+
+    return Stored(ray.put(pickle.dumps(value, 5)))
 
 
 class HeldMerge:
-    """One actor's part. An operand is the place of one of its own items, or another's pickle.
-
-    Pickles, since an array that comes straight from the object store is read-only.
-    """
+    """One actor's part. An operand is the place of one of its own items, or another's result."""
 
     def __init__(self, merge: Merge) -> None:
         self._items, self._combine, self._conclude = merge
         self.conclusion: Any = None
 
-    def _value(self, operand: int | bytes) -> Any:
-        return self._items[operand] if isinstance(operand, int) else pickle.loads(operand)
-
-    def _joined(self, operands: tuple[int | bytes, ...]) -> Any:
-        values = list(map(self._value, operands))
+    def _joined(self, operands: tuple[int | Stored, ...]) -> Any:
+        values = [self._items[o] if isinstance(o, int) else pickle.loads(o()) for o in operands]
         return values[0] if len(values) == 1 else self._combine(*values)
 
-    def join(self, *operands: int | bytes) -> bytes:
-        return pickle.dumps(self._joined(operands), 5)
+    def join(self, *operands: int | Stored) -> Stored:
+        return _stored(self._joined(operands))
 
-    def conclude(self, *operands: int | bytes) -> bytes:
-        return pickle.dumps(attempt(self._conclude, self._joined(operands)), 5)
+    def conclude(self, *operands: int | Stored) -> Stored:
+        return _stored(attempt(self._conclude, self._joined(operands)))
 
-    def receive(self, conclusion: bytes) -> Failure | None:
-        self.conclusion = pickle.loads(conclusion)
+    def receive(self, conclusion: Stored) -> Failure | None:
+        self.conclusion = pickle.loads(conclusion())
         return self.conclusion if isinstance(self.conclusion, Failure) else None
 
 

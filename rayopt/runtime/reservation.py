@@ -46,7 +46,7 @@ class _Claim:
 def _callers_node() -> str | None:
     """Of a task or an actor that holds a CPU, which is ours to use while it waits for the run."""
     context = ray.get_runtime_context()
-    with contextlib.suppress(AssertionError, RuntimeError):  # as a driver gets
+    with contextlib.suppress(Exception):  # a driver has none, and each kind says so differently
         if context.get_assigned_resources().get("CPU"):
             return str(context.get_node_id())
     return None

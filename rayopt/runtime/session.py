@@ -37,6 +37,7 @@ class Session:
     janitor: Any = None
     idle: list[Any] = field(default_factory=list)  # actors between runs
     vital: Sequence[psutil.Process] = ()  # of a Ray that we started
+    code: Any = None  # rayopt's, in the object store
     _retiring: threading.Timer | None = None
 
     @property

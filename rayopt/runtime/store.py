@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from rayopt.data.sources.blocks import Block
 from rayopt.runtime import session
 
 
@@ -24,12 +23,15 @@ def store(value: Any, cluster: str | None) -> Stored:
     return Stored(ray.put(value))
 
 
-def blocks_of(dataset: Any, cluster: str | None) -> list[Block]:
-    """Run a Ray dataset once, before any CPU is reserved, so that every pass has the same rows."""
+def blocks_of(dataset: Any, cluster: str | None) -> list[tuple[Stored, int]]:
+    """Run a Ray dataset once, before any CPU is reserved, so that every pass has the same rows.
+
+    Returns each block, with its number of rows.
+    """
     if cluster != "inline" or not session.running():
         session.connect(None if cluster == "inline" else cluster)
     return [
-        Block(Stored(reference), metadata.num_rows)
+        (Stored(reference), metadata.num_rows)
         for bundle in dataset.materialize().iter_internal_ref_bundles()
         for reference, metadata in zip(bundle.block_refs, bundle.metadata, strict=True)
     ]

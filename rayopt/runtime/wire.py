@@ -33,7 +33,7 @@ class ActorEnd:
             return pickle.dumps(tuple(report), 5)
         if need.merge is not None:
             self.merge = HeldMerge(need.merge)
-            if is_large(need.merge):
+            if is_large(need.merge, self._worker.team.is_reading):
                 need, report = need._replace(merge=None), report._replace(holds_merge=True)
         return pickle.dumps((tuple(need), *report[1:]), 5)
 

@@ -63,7 +63,10 @@ def methods() -> Iterator[Row]:
     case = "The same, unscaled and untuned, if neighbours may share d×d matrices"
     tree, matrix = solve(method="tree-newton"), solve(method="matrix-admm")
     yield Row(
-        case, f"`tree-newton` {_shown(tree)}", f"`matrix-admm` {_shown(matrix)}", matrix.rounds / tree.rounds
+        case,
+        f"`tree-newton` {_shown(tree)}",
+        f"`matrix-admm` {_shown(matrix)}",
+        matrix.rounds / tree.rounds,
     )
 
     ours = solve()

@@ -109,11 +109,19 @@ def driver_slope() -> Iterator[Row]:
 
 
 _WIDE = """
-import json, sys, rayopt
+import json, pickle, sys, rayopt
+from rayopt.runtime import session
 from rayopt.runtime.hooks import hooked
-sizes = []
-with hooked(on_report=lambda report: sizes.append(len(report))):
-    model = rayopt.fit(sys.argv[1], "y", agents=int(sys.argv[2]), actors=int(sys.argv[2]))
+session.connect(None)
+from rayopt.runtime import actors
+sizes, encode, call = [], actors.encode_instruction, actors.with_own_code
+def counted(message):
+    sizes.append(len(message))
+    return message
+actors.encode_instruction = lambda instruction: counted(encode(instruction))
+actors.with_own_code = lambda method, *job: counted(pickle.dumps(job)) and call(method, *job)
+with hooked(on_report=counted):
+    rayopt.fit(sys.argv[1], "y", agents=int(sys.argv[2]), actors=int(sys.argv[2]))
 print(json.dumps(sum(sizes)))
 """
 

@@ -57,7 +57,12 @@ def survey(
             for method in METHODS[kind]:
                 for tol in tolerances if method in ("newton", "consensus") else [None]:
                     graph = None if method == "newton" else "ring"
-                    where = {"agents": AGENTS, "graph": graph, "method": method, "cluster": "inline"}
+                    where = {
+                        "agents": AGENTS,
+                        "graph": graph,
+                        "method": method,
+                        "cluster": "inline",
+                    }
                     result = estimator(**where, tol=tol, max_rounds=MOST_ROUNDS).fit(X, y).result_
                     runs.append(
                         Run(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +16,7 @@ from rayopt.data.sources.shard import Part, Shard
 from rayopt.data.sources.sharding import Tables
 from rayopt.errors import InputError
 
-
-class Block(NamedTuple):
-    fetch: Callable[[], Any]
-    rows: int
+Block = tuple[Callable[[], Any], int]  # what fetches it, and its number of rows
 
 
 @dataclass(kw_only=True)
@@ -38,13 +35,13 @@ class BlockPart(Part):
 
 def block_parts(blocks: Sequence[Block], span: Span | None = None) -> list[Part]:
     """The parts that hold these rows of the dataset, or all of them."""
-    ends = np.cumsum([block.rows for block in blocks], dtype=int)
+    ends = np.cumsum([rows for _, rows in blocks], dtype=int)
     if not ends.any():
         raise InputError("The dataset is empty: it has no rows.")
     start, stop = span or (0, int(ends[-1]))
     parts: list[Part] = []
     for k in range(np.searchsorted(ends, start, "right"), np.searchsorted(ends, stop) + 1):
-        before = int(ends[k]) - blocks[k].rows
+        before = int(ends[k]) - blocks[k][1]
         first, last = max(start, before), min(stop, int(ends[k]))
         if last > first:
             file, own = File(f"{NAME} {first} {last}", NAME), (first - before, last - before)
@@ -55,7 +52,7 @@ def block_parts(blocks: Sequence[Block], span: Span | None = None) -> list[Part]
 class Blocks(Tables):
     def __init__(self, blocks: Sequence[Block], options: ReadOptions, roles: ColumnOptions) -> None:
         self._blocks = blocks
-        self._rows = sum(block.rows for block in blocks)
+        self._rows = sum(rows for _, rows in blocks)
         super().__init__(block_parts(blocks), options, roles)
 
     def default_agents(self, cpus: int) -> int:

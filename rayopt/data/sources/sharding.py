@@ -20,6 +20,7 @@ from rayopt.errors import InputError
 
 _INSPECTED = 8  # files whose headers the driver checks early; the agents check the rest
 _TEXT_SLOWNESS = 2  # of parsing a byte of text, against decoding one of Parquet
+_WIDE = 1000  # columns, past which an agent reads a header itself rather than is sent it
 _SITES = 64  # more files than this are the parts of one table, not each someone's own
 
 
@@ -84,6 +85,10 @@ class Tables(Source):
         raise NotImplementedError
 
 
+def _if_narrow(table: Table | None) -> Table | None:
+    return table if table and len(table.header.names) <= _WIDE else None
+
+
 class Files(Tables):
     """A file with a pin exists only on its own node, and the driver never opens it."""
 
@@ -124,17 +129,18 @@ class Files(Tables):
         if any(self.pins or []) and agents != count:
             raise InputError(f"Pinned files give one agent each, so there must be {count} agents.")
         shards, names = [], []
+        tables = {part.file: _if_narrow(part.table) for part in self.whole}
         if agents <= count:
             for k in range(agents):
                 own = self.whole[slice(*even_span(count, k, agents))]
-                shards.append(Shard([Part(part.file, table=part.table) for part in own]))
+                shards.append(Shard([Part(part.file, table=tables[part.file]) for part in own]))
                 more = f" and {len(own) - 1} more" if len(own) > 1 else ""
                 names.append(own[0].file.name + more)
         else:
             for k, part in enumerate(self.whole):
                 pieces = len(range(*even_span(agents, k, count)))
                 for index in range(pieces):
-                    shards.append(Shard([Part(part.file, index, pieces, part.table)]))
+                    shards.append(Shard([Part(part.file, index, pieces, tables[part.file])]))
                     names.append(
                         f"{part.file} (part {index + 1})" if pieces > 1 else part.file.name
                     )
