@@ -165,9 +165,10 @@ def plan_sweep(
         first = Trial(point, base, spec.accuracy, tuple(spec.measure))
         first.workload()  # a misspelt key is the file's fault, not a trial's
         first = replace(first, tuned=_tuned(spec, first), on_actors=spec.run_on == "actors")
-        leader = len(trials) if first.tuned else None
+        if first.tuned:
+            first = replace(first, leader=len(trials), seeds=tuple(seeds))
         for seed in seeds:
-            trials.append(replace(first, content=point | {"seed": seed}, leader=leader))
+            trials.append(replace(first, content=point | {"seed": seed}))
             settings.append(cells | {"seed": seed})
     methods = {canonical(trial.workload().method.name) for trial in trials[:: len(seeds)]}
     for name in set(map(canonical, {} if isinstance(spec.tune, bool) else spec.tune)) - methods:
@@ -193,6 +194,12 @@ def _definition(trial: Trial, trials: list[Trial]) -> list[Any]:
     if trial.tuned and trial.leader is not None:
         definition += [vars(trial.tuned), trials[trial.leader].content["seed"]]
     return definition + ["actors"] * trial.on_actors
+
+
+def _mark(trial: Trial, inputs: Inputs) -> tuple[str, int]:
+    """What makes a saved trial stale when it changes. A tuned value depends on every seed."""
+    digest, changed = inputs.of(trial.content, trial.workload(), trial.base)
+    return " ".join([digest, *map(str, trial.seeds)]), changed
 
 
 def _outcomes(
@@ -239,7 +246,7 @@ def bench(
     folder = None if out is None else SweepFolder(out, overwrite)
     if folder is not None:
         inputs = Inputs()
-        marks = [inputs.of(trial.content, trial.workload(), trial.base) for trial in trials]
+        marks = [_mark(trial, inputs) for trial in trials]
         folder.begin(result, [_definition(trial, trials) for trial in trials], marks)
     with Interrupts():
         for index, outcome in _outcomes(trials, result.trials, where):

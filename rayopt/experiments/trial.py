@@ -3,6 +3,8 @@
 import math
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +17,7 @@ from rayopt.experiments.build import build_costs, build_options
 from rayopt.experiments.run import prepare
 from rayopt.experiments.schema import Workload
 from rayopt.experiments.settings import overridden, validated
-from rayopt.experiments.tuning import Tuned, best_of
+from rayopt.experiments.tuning import Run, Tuned, best_of
 from rayopt.methods.choice import resolve
 from rayopt.result import Result
 from rayopt.runtime.execute import execute
@@ -34,6 +36,7 @@ class Trial:
     tuned: Tuned | None = None
     value: float | None = None  # of what is tuned, once that is known
     leader: int | None = None  # the number of the trial that chooses it
+    seeds: tuple[int, ...] = ()  # all those on which that value must work
     on_actors: bool = False
 
     def workload(self, changes: dict[str, Any] | None = None) -> Workload:
@@ -92,7 +95,8 @@ def run_trial(trial: Trial, where: ClusterOptions | None = None) -> dict[str, An
     value, outcome = trial.value, None
     if trial.tuned and value is None:
         default = getattr(resolve(build_options(trial.workload()).method, True), trial.tuned.key)
-        value, outcome = best_of(partial(_try, trial, optimum), trial.tuned, default)
+        runs: list[Run] = [partial(_try, trial, optimum), *_on_other_seeds(trial)]
+        value, outcome = best_of(runs, trial.tuned, default)
     if outcome is None or where is not None:
         outcome = _outcome(trial, optimum, value, None, where)
     row = outcome["row"] | {"wall_seconds": time.perf_counter() - began}
@@ -101,14 +105,21 @@ def run_trial(trial: Trial, where: ClusterOptions | None = None) -> dict[str, An
     return {"row": row, "curve": outcome["curve"]}
 
 
+def _on_other_seeds(trial: Trial) -> Iterator[Run]:
+    """A seed that cannot run at all has no say in the tuning. Its own trial reports why."""
+    for seed in trial.seeds[1:]:
+        other = replace(trial, content=trial.content | {"seed": seed})
+        with suppress(RayoptError):
+            yield partial(_try, other, central_optimum(other))
+
+
 def _try(trial: Trial, optimum: Any, value: float | None, rounds: int | None) -> dict[str, Any]:
-    """A value that a method cannot take is a try that has failed, unless it is the first."""
+    """A value that a method cannot take is a try that has failed."""
     try:
         return _outcome(trial, optimum, value, rounds, None)
-    except RayoptError:
-        if rounds is None:
-            raise
-        return {"row": {"status": "failed", "reached": False}}
+    except RayoptError as error:
+        row = {"status": "failed", "reached": False, "message": str(error)} | dict.fromkeys(COSTS)
+        return {"row": row, "curve": {}, "details": {}}
 
 
 def _outcome(

@@ -52,7 +52,7 @@ def _spread(name: str, row: dict[str, Any]) -> str:
 
 
 def _tuned(row: dict[str, Any]) -> str:
-    return f"{row['tuned']} {row['tuned_value']:.3g}" if isinstance(row["tuned"], str) else "–"
+    return f"{row['tuned']} {row['tuned_value']:.4g}" if isinstance(row["tuned"], str) else "–"
 
 
 def _yes_or_no(name: str, row: dict[str, Any]) -> str:
@@ -113,7 +113,7 @@ def paper_table(sweep: Sweep) -> Table | None:
         cell = _cost("rounds", row["rounds"]) if row["reached"] else "–"
         cell += f" in {row['reached']}/{row['trials']}" * (0 < row["reached"] < row["trials"])
         if row["reached"] and isinstance(row.get("tuned"), str):
-            cell += f" ({row['tuned_value']:.2g})"
+            cell += f" ({row['tuned_value']:.4g})"
         cells.setdefault(name, {})[problem] = cell + " !" * (row.get("within_theory") is False)
         summing |= {name} if row.get("neighbour_only") is False else set()
     problems = list(dict.fromkeys(problem for own in cells.values() for problem in own))

@@ -127,8 +127,8 @@ class SweepFolder:
             self._file(k).unlink(missing_ok=True)
         if stale:
             sweep.notes.append(
-                f"A data file or your own code has changed, so {len(stale):,} saved trials were "
-                "run again."
+                f"{len(stale):,} saved trials were run again, because a data file, your own code "
+                "or the seeds to tune on had changed."
             )
 
     def _file(self, index: int) -> Path:

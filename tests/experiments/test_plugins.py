@@ -141,6 +141,19 @@ def test_tuning_gives_one_row_with_the_best_value(tmp_path):
         rayopt.bench(sweep | {"tune": {"nids": {"step": "auto"}}})
 
 
+def test_a_tuned_step_works_on_every_seed(tmp_path):
+    workload = {"costs": [{"expression": "a * (x - a)^2", "uniform": {"a": [1, 9]}}]}
+    workload |= {"network": {"graph": "ring", "agents": 4}, "method": "extra"}
+    sweep = {"workload": workload | {"run": {"max_rounds": 1000}}, "tune": True, "accuracy": 1e-4}
+    first = rayopt.bench(sweep | {"seeds": [1]}, cluster="inline", out=tmp_path)
+    alone = first.summary.tuned_value[0]
+    fixed = {"seeds": [1, 3], "tune": False, "grid": {"method.step": [alone]}}
+    assert rayopt.bench(sweep | fixed, cluster="inline").summary.reached[0] == 1
+    grown = rayopt.bench(sweep | {"seeds": [1, 3]}, cluster="inline", out=tmp_path).summary
+    assert grown.reached[0] == 2
+    assert alone / 4 <= grown.tuned_value[0] < alone
+
+
 def test_every_curve_is_drawn():
     from matplotlib.figure import Figure
 
