@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rayopt.storage.sweeps import MEASURES, METHOD_AXES, Sweep
@@ -51,8 +52,12 @@ def _spread(name: str, row: dict[str, Any]) -> str:
     return middle if low == high else f"{middle} ({low}–{high})"
 
 
+def _tuned_value(row: dict[str, Any]) -> str:
+    return np.format_float_positional(row["tuned_value"], 3, fractional=False, trim="-")
+
+
 def _tuned(row: dict[str, Any]) -> str:
-    return f"{row['tuned']} {row['tuned_value']:.4g}" if isinstance(row["tuned"], str) else "–"
+    return f"{row['tuned']} {_tuned_value(row)}" if isinstance(row["tuned"], str) else "–"
 
 
 def _yes_or_no(name: str, row: dict[str, Any]) -> str:
@@ -113,7 +118,7 @@ def paper_table(sweep: Sweep) -> Table | None:
         cell = _cost("rounds", row["rounds"]) if row["reached"] else "–"
         cell += f" in {row['reached']}/{row['trials']}" * (0 < row["reached"] < row["trials"])
         if row["reached"] and isinstance(row.get("tuned"), str):
-            cell += f" ({row['tuned_value']:.4g})"
+            cell += f" ({_tuned_value(row)})"
         cells.setdefault(name, {})[problem] = cell + " !" * (row.get("within_theory") is False)
         summing |= {name} if row.get("neighbour_only") is False else set()
     problems = list(dict.fromkeys(problem for own in cells.values() for problem in own))

@@ -144,14 +144,14 @@ def test_tuning_gives_one_row_with_the_best_value(tmp_path):
 def test_a_tuned_step_works_on_every_seed(tmp_path):
     workload = {"costs": [{"expression": "a * (x - a)^2", "uniform": {"a": [1, 9]}}]}
     workload |= {"network": {"graph": "ring", "agents": 4}, "method": "extra"}
-    sweep = {"workload": workload | {"run": {"max_rounds": 1000}}, "tune": True, "accuracy": 1e-4}
-    first = rayopt.bench(sweep | {"seeds": [1]}, cluster="inline", out=tmp_path)
-    alone = first.summary.tuned_value[0]
-    fixed = {"seeds": [1, 3], "tune": False, "grid": {"method.step": [alone]}}
-    assert rayopt.bench(sweep | fixed, cluster="inline").summary.reached[0] == 1
-    grown = rayopt.bench(sweep | {"seeds": [1, 3]}, cluster="inline", out=tmp_path).summary
-    assert grown.reached[0] == 2
-    assert alone / 4 <= grown.tuned_value[0] < alone
+    sweep = {"workload": workload, "tune": {"extra": {"step": [0.005, 0.01, 0.09]}}}
+
+    def tuned_on(seeds):
+        summary = rayopt.bench(sweep | {"seeds": seeds}, cluster="inline", out=tmp_path).summary
+        return summary.tuned_value[0], summary.reached[0]
+
+    assert tuned_on([1]) == (0.09, 1)
+    assert tuned_on([1, 3]) == (0.01, 2)  # 0.09 diverges on the steeper costs of seed 3
 
 
 def test_every_curve_is_drawn():
