@@ -172,6 +172,16 @@ def test_matrix_admm_needs_no_scaling_and_survives_sorted_categories():
     assert distance(result.states, np.linalg.lstsq(A, y)[0]) <= 1e-8
 
 
+def test_matrix_admm_converges_on_dependent_columns():
+    X, y = table("diabetes")
+    X = np.asarray(X)
+    A = with_ones(np.column_stack([X, X[:, 0] + X[:, 4], X[:, 1] == 1]))
+    agents = [costs.LeastSquares(*own) for own in blocks(A, np.asarray(y), 8)]
+    result = solve(agents, "ring", method="matrix-admm", max_rounds=1000)
+    assert result.converged
+    assert distance(result.states @ A.T, A @ np.linalg.lstsq(A, y)[0]) <= 1e-8
+
+
 @pytest.mark.parametrize("method", ["consensus", "pg-extra", "matrix-admm", "admm", "tree-newton"])
 def test_a_lasso_on_a_ring(method):
     random = np.random.default_rng(0)

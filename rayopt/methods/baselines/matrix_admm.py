@@ -16,6 +16,7 @@ from rayopt.rounds import Rounds
 
 _PENALTY = 1.25  # times 1/√(λ₂λ_N), which would be best for agents that are alike
 _FLOOR = 1e-9  # of its diagonal, added to a penalty so that it is definite; it biases nothing
+_FLAT = 1e-14  # of the greatest curvature: what rounding leaves of none
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class MatrixADMM(Baseline):
         for graph, links in enumerate(team.links):
             table, _ = yield from team.exchange(packed, graph)
             halves = (table[links.receivers] + table[links.senders]) * links.weights[:, None] / 2
-            agents.kept["edges"].append(_unpacked(halves, size))
+            agents.kept["edges"].append(_definite(_unpacked(halves, size)))
 
     def iterate(self, s: Rates, step: float, agents: Neighbours) -> Rounds[Rates]:
         mixing, links, gamma = agents.mixing, agents.links, 2 * self.relaxation
@@ -95,9 +96,19 @@ def _unpacked(packed: Array, size: int) -> Array:
     rows, columns = np.triu_indices(size)
     matrices = np.zeros((len(packed), size, size))
     matrices[:, rows, columns] = matrices[:, columns, rows] = packed
-    diagonal = np.einsum("kii->ki", matrices)
-    diagonal += _FLOOR * np.where(diagonal > 0, diagonal, diagonal.max(axis=1, keepdims=True))
     return matrices
+
+
+def _definite(matrices: Array) -> Array:
+    """Along dependent columns any penalty would do, but a small one magnifies rounding. So those
+    directions get the curvature of a typical column."""
+    diagonal = np.einsum("kii->ki", matrices)
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max(axis=1, keepdims=True)))
+    units = scales[:, :, None] * scales[:, None, :]
+    curvatures, axes = np.linalg.eigh(matrices / np.where(units > 0, units, 1.0))
+    flat = curvatures <= _FLAT * curvatures[:, -1:]
+    added = axes * np.where(flat, 1.0, _FLOOR)[:, None, :]
+    return matrices + units * (added @ axes.mT)
 
 
 class _Systems:
