@@ -28,7 +28,7 @@ from rayopt.runtime.hooks import current_hooks
 from rayopt.runtime.host import CONCURRENCY_GROUPS, host_class
 from rayopt.runtime.line import Line
 from rayopt.runtime.merging import merge_among
-from rayopt.runtime.nodes import total_cpus
+from rayopt.runtime.nodes import Node, total_cpus
 from rayopt.runtime.options import ClusterOptions
 from rayopt.runtime.own_code import with_own_code
 from rayopt.runtime.placement import Pins, Placement
@@ -40,6 +40,7 @@ from rayopt.shipping import installer
 DEFAULT_TIMEOUT = 1800.0  # seconds; one round may be a pass over a large shard
 _SUSPICIOUS = 2.0  # seconds of waiting, after which the nodes are asked whether they still run
 _POLL = 0.25  # seconds between looks at the clock and the keyboard during a wait
+_SLIVER = 1e-4  # the least of a resource that Ray counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,16 @@ def _remote_class(identity: tuple[str, str]) -> Any:
     options: dict[str, Any] = {"num_cpus": 0, "enable_task_events": False}
     options["concurrency_groups"] = CONCURRENCY_GROUPS
     return ray.remote(**options)(host_class())
+
+
+def _only_on(node: Node) -> dict[str, Any]:
+    """Ray routes an actor that asks for no resource through a random node, which may have frozen.
+    So each asks for a sliver of the one that every node has for its own address."""
+    own = {f"node:{node.address[0]}"} & node.offers
+    return {
+        "scheduling_strategy": NodeAffinitySchedulingStrategy(node.id, soft=False),
+        "resources": dict.fromkeys(own, _SLIVER),
+    }
 
 
 def _cause(error: RayError) -> str:
@@ -105,8 +116,8 @@ class ActorPool(WorkerPool):
                 if actor.node == node:
                     self.session.idle.remove(actor)
                     return actor
-        strategy = NodeAffinitySchedulingStrategy(node, soft=False)
-        host = _remote_class(self.session.identity).options(scheduling_strategy=strategy)
+        place = _only_on(next(each for each in self.placement.nodes if each.id == node))
+        host = _remote_class(self.session.identity).options(**place)
         here = self._is_here(node)
         if not here and self.session.code is None:
             self.session.code = ray.put(installer(same_machine=False))

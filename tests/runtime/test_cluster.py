@@ -6,9 +6,13 @@ import signal
 import threading
 import time
 from contextlib import contextmanager
+from importlib.metadata import version
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
+from packaging.version import Version
 
 import rayopt
 from rayopt import costs
@@ -22,7 +26,10 @@ from tests.support import distance, long, lstsq, quadratics, solve, table, weigh
 @pytest.fixture(scope="module")
 def cluster():
     rayopt.shutdown()
-    nodes = Cluster(3)
+    nodes = Cluster(1)
+    session.connect(nodes.address)  # an older Ray would seat the driver on any node of this address
+    nodes.add_node()
+    nodes.add_node()
     yield nodes
     rayopt.shutdown()
     nodes.stop()
@@ -189,12 +196,10 @@ def test_repeated_deaths_and_a_hung_actor_end_the_run_with_a_checkpoint(cluster,
 def test_a_wrong_address_or_token_is_explained(cluster, tmp_path):
     (tmp_path / "a.csv").write_text("x,y\n1,3\n2,5\n4,9\n")
     words = ["-m", "rayopt", "lstsq", tmp_path / "a.csv", "--target", "y"]
-    attempts = {
-        "No Ray cluster answers": start(*words, RAY_ADDRESS="127.0.0.1:1"),
-        "token is missing or wrong": start(
-            *words, "--cluster", cluster.address, RAY_AUTH_TOKEN="0" * 64
-        ),
-    }
+    attempts = {"No Ray cluster answers": start(*words, RAY_ADDRESS="127.0.0.1:1")}
+    if Version(version("ray")) >= Version("2.52"):  # the first with tokens
+        wrong = start(*words, "--cluster", cluster.address, RAY_AUTH_TOKEN="0" * 64)
+        attempts["token is missing or wrong"] = wrong
     for reason, process in attempts.items():
         _, err = process.communicate(timeout=60)
         assert (process.returncode, reason in err, "Traceback" in err) == (2, True, False), err
@@ -290,7 +295,8 @@ def test_a_ray_dataset_is_fitted_once_through_a_death_and_predicted(cluster):
     frame = X.assign(y=y, id=range(len(y)), part=[f"p{k % 7}" for k in range(len(y))])
     options = {"drop": "id", "errors": "cluster:part", "agents": 3}
     whole = rayopt.fit(frame, "y", cluster="inline", **options)
-    dataset = ray.data.from_pandas([frame[:1000], frame[1000:]]).random_shuffle()
+    rows = pa.Table.from_pandas(frame, preserve_index=False)
+    dataset = ray.data.from_arrow([rows[:1000], rows[1000:]]).random_shuffle()
     received = []
     kill = lambda: cluster.actors()[0].kill()  # noqa: E731
     with hooked(on_report=received.append), sabotage((lambda run: run.rounds >= 2, kill)):
@@ -298,7 +304,7 @@ def test_a_ray_dataset_is_fitted_once_through_a_death_and_predicted(cluster):
     assert sum(map(len, received)) < X.size * 8 / 30
     assert model.result.recoveries and model.result.summary["rows"] == len(y)
     assert np.allclose(model.standard_errors, whole.standard_errors, 1e-9, 0)
-    predicted = model.predict(dataset).to_pandas().sort_values("id")
+    predicted = pd.DataFrame(model.predict(dataset).take_all()).sort_values("id")
     assert np.allclose(predicted.prediction.to_numpy(float), whole.predict(frame), 1e-9)
 
 
@@ -315,6 +321,7 @@ def test_agents_leave_a_node_that_goes(cluster, workloads, fault):
     with sabotage((past(whole.rounds // 2), strike)):
         result = run_file(content, {"cluster.address": cluster.address})
     same(result, whole)
+    assert len(result.recoveries) == 1, result.recoveries
     (recovery,) = result.recoveries
     if fault == "drain":
         assert recovery["resumed_from"] == recovery["round"] and "draining" in recovery["cause"]
