@@ -86,6 +86,7 @@ pd.DataFrame(found).to_csv("found.csv", index=False)
 """
 
 
+@pytest.mark.long
 def test_a_new_loss_is_one_file_and_one_entry(tmp_path):
     losses = shutil.copytree(ROOT / "rayopt", tmp_path / "rayopt") / "losses"
     (losses / "huber.py").write_text(examples(ROOT / "docs" / "losses.md")[0][1])

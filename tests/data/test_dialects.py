@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from rayopt.data.formats import delimited
@@ -114,7 +114,6 @@ def written(frame, d):
     )
 
 
-@settings(max_examples=60)
 @given(DIALECTS, st.integers(0, 10**6), st.integers(1, 9), st.sampled_from([150, 1 << 20]))
 def test_a_table_reads_back(tmp_path_factory, dialect, seed, agents, block_bytes):
     random = np.random.default_rng(seed)

@@ -93,6 +93,11 @@ def same(result, whole):
     )
 
 
+def on_every_node(cluster, content):
+    """On a busy machine, a run that did not wait might go on with fewer CPUs."""
+    return run_file(content, {"cluster.address": cluster.address, "cluster.wait": 60})
+
+
 def test_actors_spread_over_the_nodes_and_bring_rayopts_code(cluster):
     def where(x):
         import ray
@@ -108,17 +113,19 @@ def test_actors_spread_over_the_nodes_and_bring_rayopts_code(cluster):
             * max(pool["num_threads"] for pool in threadpool_info())
         )
 
-    result = rayopt.solve([costs.Function(where, lambda x: x - 1, 1)] * 3, cluster=cluster.address)
+    result = rayopt.solve(
+        [costs.Function(where, lambda x: x - 1, 1)] * 3, cluster=cluster.address, wait=60
+    )
     assert sorted(str(int(result.value))) == ["1", "2", "2"]  # the driver's own node has the code
 
 
-@pytest.mark.parametrize("kind", [long("flow"), long("trigger"), "consensus", "newton"])
+@pytest.mark.parametrize("kind", [long("flow"), long("trigger"), long("consensus"), "newton"])
 def test_actors_die_while_loading_and_in_mid_run(cluster, workloads, capsys, kind):
     content, whole = workloads[kind]
     kill = lambda node: lambda: [actor.kill() for actor in cluster.actors(node)]  # noqa: E731
     early = loading if "data" in content else past(1)
     with sabotage((early, kill(1)), (past(whole.rounds // 2), kill(2))):
-        result = run_file(content, {"cluster.address": cluster.address})
+        result = on_every_node(cluster, content)
     same(result, whole)
     assert len(result.recoveries) == 2 and result.recoveries[1]["resumed_from"] > 0
     assert "was rebuilt" in result.notes[-1]
@@ -137,7 +144,8 @@ with hooked(each_round=die, snapshot_every=1):
 """
 
 
-@pytest.mark.parametrize("kind", [long("flow"), long("trigger"), long("consensus"), "newton"])
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["flow", "trigger", "consensus", "newton"])
 def test_the_driver_is_killed_and_the_run_resumed(cluster, workloads, tmp_path, monkeypatch, kind):
     monkeypatch.setattr(rayopt.Result, "report", lambda *_: None)
     content, whole = workloads[kind]
@@ -170,6 +178,7 @@ def test_a_pinned_file_is_opened_only_on_its_node(cluster, tmp_path, monkeypatch
         rayopt.solve(quadratics(1)[0], cluster=cluster.address, pins=["site=mars"])
 
 
+@pytest.mark.long
 def test_repeated_deaths_and_a_hung_actor_end_the_run_with_a_checkpoint(cluster, tmp_path):
     def run(trouble, folder, **options):
         def gradient(x):
@@ -319,7 +328,7 @@ def test_agents_leave_a_node_that_goes(cluster, workloads, fault):
         time.sleep(0.6)  # the run is shorter than the interval between looks for notices
 
     with sabotage((past(whole.rounds // 2), strike)):
-        result = run_file(content, {"cluster.address": cluster.address})
+        result = on_every_node(cluster, content)
     same(result, whole)
     assert len(result.recoveries) == 1, result.recoveries
     (recovery,) = result.recoveries
