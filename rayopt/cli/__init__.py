@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 
 from rayopt.cli import launch
 
@@ -28,6 +29,7 @@ def main() -> None:
 def command() -> None:
     """`main`, as the whole of a process."""
     launch.begin()
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
         main()
     except SystemExit as end:

@@ -46,6 +46,12 @@ def test_a_workload_as_people_save_it(cli, tmp_path, saved):
     assert cli("run", "w.toml", "--cluster", "inline", "--json").json["x"] == pytest.approx([2])
 
 
+def test_a_guessed_code_page_is_announced(tmp_path):
+    (tmp_path / "w.toml").write_bytes(('title = "Кольцо агентов"\n' + SMALL).encode("cp1251"))
+    with pytest.warns(rayopt.RayoptWarning, match="not UTF-8"):
+        assert rayopt.run(tmp_path / "w.toml", cluster="inline").converged
+
+
 @pytest.mark.parametrize(
     ("text", "reason"),
     [

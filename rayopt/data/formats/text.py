@@ -1,6 +1,7 @@
 """A text file as bytes that can be cut between records, whatever its encoding and line ends."""
 
 import codecs
+import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ import numpy as np
 from rayopt.arrays import Array
 from rayopt.data import limits
 from rayopt.data.formats.files import File
-from rayopt.errors import InputError
+from rayopt.errors import InputError, RayoptWarning
 
 BLOCK_BYTES = 2 << 20
 _KEPT_BYTES = 64 << 20  # unpacked content up to this size is kept, rather than unpacked per agent
@@ -77,7 +78,11 @@ def read_small(file: File) -> str:
         raise InputError(
             f"{file} is past the limit of {limits.MAX_SETTINGS_BYTES >> 20} MB for its kind."
         )
-    text = decode(content, detect_encoding(content[: 1 << 20])[0])
+    encoding, guessed = detect_encoding(content[: 1 << 20])
+    if guessed and encoding != "cp1252":  # a few words do not tell the other code pages apart
+        advice = f"{file} is not UTF-8, and was read as {encoding}, a guess. Save it as UTF-8."
+        warnings.warn(advice, RayoptWarning, stacklevel=2)
+    text = decode(content, encoding)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
