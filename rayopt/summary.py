@@ -217,7 +217,9 @@ def _aligned(cells: list[str]) -> list[str]:
     """Padded on the right, so that the decimal points line up."""
     tails = [len(re.sub(r"^[^.e]*", "", cell)) if cell[-1:].isdigit() else 0 for cell in cells]
     pairs = zip(cells, tails, strict=True)
-    return [cell + _DIGIT_WIDE * (max(tails) - tail) * (" " not in cell) for cell, tail in pairs]
+    return [
+        cell if " " in cell else cell + _DIGIT_WIDE * (max(tails) - tail) for cell, tail in pairs
+    ]
 
 
 def _tests(name: str, value: float, tests: dict[str, Any]) -> list[str]:

@@ -193,8 +193,10 @@ class _Parser:
         reference = None
         if self.take(","):
             wrapped = self.is_call()
-            self.at += 2 * wrapped
-            self.at += 2 * (self.next.kind == "name" and self.tokens[self.at + 1].text == "=")
+            if wrapped:
+                self.at += 2  # the call's name and its bracket
+            if self.next.kind == "name" and self.tokens[self.at + 1].text == "=":
+                self.at += 2  # the keyword and its sign
             reference = (self.take("-") or "") + self.word()
             if wrapped:
                 self.expect(")")

@@ -123,8 +123,10 @@ class CostSection(Section):
     def _one_kind(self) -> Self:
         if self.delta is not None and self.A is None and self.gaussian is None:
             raise ValueError("delta needs A and b, or gaussian.")
-        kinds = "expression", "H", "A", "X", "gaussian"
-        return self.exactly_one(*kinds, *["own"] * (self.own is not None))
+        kinds = ["expression", "H", "A", "X", "gaussian"]
+        if self.own is not None:
+            kinds.append("own")
+        return self.exactly_one(*kinds)
 
 
 class Site(Section):

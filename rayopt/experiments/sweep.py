@@ -193,7 +193,9 @@ def _definition(trial: Trial, trials: list[Trial]) -> list[Any]:
     definition = [described(trial.content, code=False), trial.accuracy, trial.measure]
     if trial.tuned and trial.leader is not None:
         definition += [vars(trial.tuned), trials[trial.leader].content["seed"]]
-    return definition + ["actors"] * trial.on_actors
+    if trial.on_actors:
+        definition.append("actors")
+    return definition
 
 
 def _mark(trial: Trial, inputs: Inputs) -> tuple[str, int]:

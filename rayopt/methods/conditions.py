@@ -157,8 +157,11 @@ def require_fixed(messaging: Messaging, network: Network) -> None:
 
 
 def caveat_of(method: Baseline, network: Network, faults: LinkFaults) -> str | None:
-    uncovered = ["a switching graph"] * (network.switches and not method.needs.switching)
-    uncovered += ["faulty links"] * (bool(faults) and not method.needs.held)
+    uncovered = []
+    if network.switches and not method.needs.switching:
+        uncovered.append("a switching graph")
+    if faults and not method.needs.held:
+        uncovered.append("faulty links")
     if not uncovered:
         return None
     return (

@@ -72,7 +72,8 @@ class Network:
     @property
     def kind(self) -> str:
         directed = "balanced directed" if self.balanced else "unbalanced directed"
-        return ("undirected" if self.undirected else directed) + ", switching" * self.switches
+        kind = "undirected" if self.undirected else directed
+        return f"{kind}, switching" if self.switches else kind
 
     @cached_property
     def xi(self) -> Array:

@@ -53,13 +53,14 @@ def _curves(sweep: Sweep) -> list[_Curve]:
         for point, trials in found
         if any(trial["row"].get("neighbour_only") is False for trial in trials)
     }
-    return [
-        _Curve(
-            label_of(point, between), (label or "all trials") + NEEDS_SUMS * (label in summing), own
-        )
-        for point, own in found
-        for label in [label_of(point, within)]
-    ]
+    curves = []
+    for point, own in found:
+        label = label_of(point, within)
+        shown = label or "all trials"
+        if label in summing:
+            shown += NEEDS_SUMS
+        curves.append(_Curve(label_of(point, between), shown, own))
+    return curves
 
 
 def _band(trials: list[dict[str, Any]], against: str) -> tuple[Array, Array] | None:
@@ -158,8 +159,12 @@ def curve_panels(sweep: Sweep) -> list[Panel]:
             rows, columns = _shape(plots)
             width, height = (columns * _PLOT_SIZE[0], rows * _PLOT_SIZE[1]) if plots > 1 else SIZE
             size = width, height + _LEGEND_ROW * (labels // _legend_columns(plots) + 1)
-            name = f"error_{against}" + f"_{number}" * (number > 1)
-            title = f"Error against {words}" + f" ({number} of {len(pages)})" * (len(pages) > 1)
+            name = f"error_{against}"
+            if number > 1:
+                name += f"_{number}"
+            title = f"Error against {words}"
+            if len(pages) > 1:
+                title += f" ({number} of {len(pages)})"
             panels.append(
                 Panel(name, title, partial(_figure, curves, against, sweep.accuracy), size)
             )

@@ -30,7 +30,11 @@ def _along(sweep: Sweep, axis: str, measures: dict[str, str], axes: Any) -> None
     for label, rows in lines.items():
         own = summary.iloc[rows].sort_values(axis)
         for name, title in measures.items():
-            words = [title] * (len(measures) > 1) + [label] * (len(lines) > 1)
+            words = []
+            if len(measures) > 1:
+                words.append(title)
+            if len(lines) > 1:
+                words.append(label)
             (line,) = axes.plot(
                 own[axis], own[name], marker="o", markersize=4, label=", ".join(words)
             )

@@ -116,11 +116,15 @@ def paper_table(sweep: Sweep) -> Table | None:
     for (point, _), row in zip(sweep.groups(), sweep.summary.to_dict("records"), strict=True):
         name, problem = str(point[method]), ", ".join(str(point[axis]) for axis in others)
         cell = _cost("rounds", row["rounds"]) if row["reached"] else "–"
-        cell += f" in {row['reached']}/{row['trials']}" * (0 < row["reached"] < row["trials"])
+        if 0 < row["reached"] < row["trials"]:
+            cell += f" in {row['reached']}/{row['trials']}"
         if row["reached"] and isinstance(row.get("tuned"), str):
             cell += f" ({_tuned_value(row)})"
-        cells.setdefault(name, {})[problem] = cell + " !" * (row.get("within_theory") is False)
-        summing |= {name} if row.get("neighbour_only") is False else set()
+        if row.get("within_theory") is False:
+            cell += " !"
+        cells.setdefault(name, {})[problem] = cell
+        if row.get("neighbour_only") is False:
+            summing.add(name)
     problems = list(dict.fromkeys(problem for own in cells.values() for problem in own))
     caption = (
         f"Median rounds to get within {sweep.accuracy:g} of the optimum, with any tuned value in "
@@ -128,7 +132,7 @@ def paper_table(sweep: Sweep) -> Table | None:
         "the method's theory."
     )
     rows = [
-        [name + " *" * (name in summing), *(own.get(problem, "") for problem in problems)]
+        [f"{name} *" if name in summing else name, *(own.get(problem, "") for problem in problems)]
         for name, own in cells.items()
     ]
     return Table(caption, ["method", *problems], rows)

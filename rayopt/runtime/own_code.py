@@ -39,10 +39,12 @@ def with_own_code(method: Any, *arguments: Any) -> Any:
     with session.lock:
         registered = cloudpickle.cloudpickle.list_registry_pickle_by_value()
         modules = [own for own in _own_modules() if own.__name__ not in registered]
+        if not modules:
+            return method.remote(*arguments)
         for own in modules:
             cloudpickle.register_pickle_by_value(own)
         try:
-            with suppress(*(TypeError,) * bool(modules)):
+            with suppress(TypeError):
                 return method.remote(*arguments)
         finally:
             for own in modules:

@@ -68,7 +68,9 @@ class Column:
         ):
             ways.insert(0, "--decimal (if the file's decimal mark was misjudged)")
         if role == "feature":
-            ways += [flag("--categorical", name)] * (fault != "infinite") + [flag("--drop", name)]
+            if fault != "infinite":
+                ways.append(flag("--categorical", name))
+            ways.append(flag("--drop", name))
         elif role == "label":
             ways.append(flag("--categorical", name))
         again = " The header seems to be repeated there." if shown == name else ""

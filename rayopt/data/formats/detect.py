@@ -44,7 +44,8 @@ def _by_content(file: File, options: ReadOptions, hints: Sequence[str]) -> Table
     sample = first_lines(text)
     if not sample.strip():
         raise NoRows(f"{file} is empty: it has no rows. Check that it was saved completely.")
-    sparse = options.delimiter is None and looks_like_libsvm(file.name, sample)
-    table = Libsvm(text, sample) if sparse else Delimited(text, sample, options, hints)
-    table.remarks += remarks * (not sparse)
+    if options.delimiter is None and looks_like_libsvm(file.name, sample):
+        return Libsvm(text, sample)
+    table = Delimited(text, sample, options, hints)
+    table.remarks += remarks
     return table
