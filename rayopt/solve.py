@@ -44,6 +44,8 @@ def solve(
     disturbance: Callable[[float], ArrayLike] | None = None,
     optimal_value: bool | float = False,
     standardize: bool = False,
+    whiten: bool = False,
+    live: bool = False,
     until: float | None = None,
     tol: float = 1e-8,
     reference: ArrayLike | None = None,
@@ -86,6 +88,8 @@ def solve(
         disturbance=disturbance,
         optimal_value=optimal_value,
         standardize=standardize,
+        whiten=whiten,
+        live=live,
         record_messages=record_messages,
         reference=reference,
     )

@@ -29,7 +29,7 @@ from rayopt.runtime.options import ClusterOptions
 
 _GLM = "Fit a generalised linear model: minimise the summed negative log-likelihood."
 
-_RUN = [*o.chosen(SolverOptions, "tol", "max_rounds", "seed"), *options_of(ClusterOptions)]
+_RUN = [*o.chosen(SolverOptions, "tol", "max_rounds", "seed", "live"), *options_of(ClusterOptions)]
 _RESUME = [
     *o.chosen(SolverOptions, "max_rounds"),
     *o.chosen(ClusterOptions, "cluster", "timeout", "wait", "direct_lines"),

@@ -223,6 +223,8 @@ def build_options(workload: Workload) -> SolverOptions:
         mask=run.mask,
         optimal_value=run.optimal_value,
         standardize=standardize,
+        whiten=run.whiten,
+        live=run.live,
         record_messages=run.record_messages,
     )
 

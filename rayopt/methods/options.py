@@ -35,6 +35,10 @@ class SolverOptions:
         key="trigger.name",
         parse=str,
     )
+    live: bool = option(False, "Let each agent run on its own clock, and send only to neighbours.")
+    whiten: bool = option(
+        False, "Take coordinates from one pooled d×d factor, for a flow or a baseline."
+    )
     faults: "LinkFaults | None" = None
     until: float | None = None
     tol: float | None = option(None, "The relative accuracy at which to stop.", "T")
