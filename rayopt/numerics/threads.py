@@ -1,15 +1,22 @@
-"""Threads that let the agents in the driver's process pass over their rows side by side.
+"""The cores and memory that this process may use, and threads that let the agents in the driver's
+process pass over their rows side by side.
 
 An actor has one core's share of a machine, so there its agents take turns.
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
+
+import psutil
+
+from rayopt.numerics import cgroups
 
 if TYPE_CHECKING:
     from threadpoolctl import ThreadpoolController
@@ -18,10 +25,27 @@ T = TypeVar("T")
 _cores: ContextVar[int] = ContextVar("cores", default=1)
 
 
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def available_cores(system: Path = Path("/")) -> int:
+    """Count the cores that this process may use. Like Ray, round a container's quota down."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, int(min([cores or 1, *cgroups.cpu_quotas(system)])))
+
+
+def available_memory(system: Path = Path("/")) -> int:
+    """Return the bytes that this process may use in all, whatever is in use at the moment.
+
+    That is the least of the machine's memory, a container's or a job's limit, and `ulimit -v`.
+    """
+    return min([psutil.virtual_memory().total, *cgroups.memory_limits(system), *_address_limits()])
+
+
+def _address_limits() -> list[int]:
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return [] if limit == resource.RLIM_INFINITY else [limit]
 
 
 @contextmanager
