@@ -22,6 +22,12 @@ _LONG_RUN = 300  # in lengths of the first step; from here on, layers get a loga
 _VISIBLE = 2e-3  # of a figure's height: a smaller move cannot be seen
 _EVEN = 0.8  # of the largest shard's rows: shards above it make bars that say nothing
 
+# Of every panel here, so that a report can delete an earlier run's files. A name may be a glob.
+FIGURE_NAMES = [
+    *("network", "error_rounds", "error_bytes", "events", "weights", "connectivity", "layers"),
+    *("trajectories", "trajectories_[2-6]", "optimal_value", "outputs", "outputs_in_time"),
+]
+
 
 def _time_label(result: Result) -> str:
     return "flow time" if "integrator" in result.details else "iteration"
