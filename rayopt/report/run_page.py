@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from rayopt.report.model_figures import MOST_TABULATED, model_panels
 from rayopt.report.page import SIZE, Section, literal, paint, styled, write_page
-from rayopt.report.run_figures import run_panels
+from rayopt.report.run_figures import FIGURE_NAMES, run_panels
 from rayopt.results.result import Result
 from rayopt.results.summary import Summary, TextTable
 from rayopt.results.summary.facts import title
@@ -18,8 +18,7 @@ from rayopt.results.summary.tables import confusion_tables
 _MOST_ACROSS = 8  # columns of seven-digit numbers that fit the page's width
 # Every figure that a report may have, so that none of an earlier run's is left in its folder.
 _FIGURE_NAMES = [
-    *("network", "error_rounds", "error_bytes", "events", "weights", "connectivity", "layers"),
-    *("trajectories", "trajectories_[2-6]", "optimal_value", "outputs", "outputs_in_time"),
+    *FIGURE_NAMES,
     *("coefficients", "predicted", "residuals", "roc", "cv", "shards"),
     *("confusion_training", "confusion_test"),
 ]
