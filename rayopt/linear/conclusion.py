@@ -225,7 +225,9 @@ def _in_the_limit(outcome: Outcome, separation: Separation) -> Outcome:
     )
 
 
-def conclude(prepared: Prepared, options: ModelOptions, outcomes: list[Outcome]) -> Rounds[None]:
+def conclude(
+    prepared: Prepared, options: ModelOptions, outcomes: list[Outcome], seed: int = 0
+) -> Rounds[None]:
     training, kind = _solved(prepared), ErrorKind.of(options.errors)
     team, contents = training.team, training.contents
     _warn_of_columns(prepared, training)

@@ -25,6 +25,7 @@ ClassWeight = str | Mapping[Any, float] | None
 _ERROR_NAMES = {"hc1": "robust", "hetero": "robust", "iid": "classical", "nonrobust": "classical"}
 MOST_WITH_ERRORS = 5000  # coefficients; past this, their matrices cost more than the fit
 MOST_UNASKED = 1500  # coefficients whose covariance (18 MB) is kept even if it was not asked for
+_FOLDS = 5  # scikit-learn's default
 _MOST_FOLDS = 100  # each has a factor of its own
 
 
@@ -104,7 +105,9 @@ class ModelOptions:
         toml=float | str | None,
         applies=lambda loss: not loss.is_svm,
     )
-    folds: int | None = option(None, "How many folds auto cross-validates on (default: 5).", "K")
+    folds: int | None = option(
+        None, "How many folds are held out in turn, for auto or probabilities (default: 5).", "K"
+    )
     penalty_units: str | None = option(
         None,
         "Penalise w in the data's units (default), or standardised ones (default with auto).",
@@ -149,6 +152,11 @@ class ModelOptions:
         toml=str | bool | int | float | None,
         applies=lambda loss: loss.classifies,
     )
+    probability: bool = option(
+        False,
+        "Give probabilities too, from a sigmoid that is fitted to held-out scores.",
+        applies=lambda loss: loss.is_svm,
+    )
     errors: str | None = option(
         None,
         "The standard errors: classical (default), robust (HC1), cluster:A, cluster:A,B or none.",
@@ -163,7 +171,7 @@ class ModelOptions:
     def __post_init__(self) -> None:
         default = find_loss(self.kind)
         for each in options_of(self):
-            if getattr(self, each.name) is not None and not each.applies(default):
+            if getattr(self, each.name) is not each.default and not each.applies(default):
                 raise InputError(f'{each.name} does not apply to problem = "{self.kind}".')
         chosen = self.loss_function
         if not chosen.classifies and (self.positive, self.class_weight) != (None, None):
@@ -194,8 +202,11 @@ class ModelOptions:
             )
         if self.folds is not None:
             require_count("folds", self.folds, 2)
-            if not self.automatic or self.folds > _MOST_FOLDS:
-                raise InputError(f"folds, at most {_MOST_FOLDS}, needs a penalty or a C of auto.")
+            if not self.folded or self.folds > _MOST_FOLDS:
+                raise InputError(
+                    f"folds, at most {_MOST_FOLDS}, needs a penalty or a C of auto, or an SVM's "
+                    "probability."
+                )
         if self.penalty_units not in (None, "data", "standard"):
             raise InputError(f'penalty_units is data or standard, not "{self.penalty_units}".')
         if self.tuned and self.bounds is not None:
@@ -207,6 +218,15 @@ class ModelOptions:
     @property
     def automatic(self) -> bool:
         return "auto" in (self.ridge, self.lasso, self.C)
+
+    @property
+    def folded(self) -> bool:
+        """Whether the rows are drawn into folds, for which they need their positions."""
+        return self.automatic or bool(self.probability)
+
+    @property
+    def fold_count(self) -> int:
+        return self.folds or _FOLDS
 
     @property
     def units(self) -> str:
