@@ -59,6 +59,7 @@ _ARRAYS = (
     "value_trajectory",
     "output_trajectory",
     "covariance",
+    "optimum",
 )
 _MODEL_FORMAT = 3
 _NOT_JSON = {*_ARRAYS, "graphs", "auxiliary", "multipliers", "tables", "model", "effects"}

@@ -7,6 +7,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from rayopt.errors import ConvergenceWarning, RayoptWarning
 from rayopt.numerics.arrays import Array
 from rayopt.results.files import Json
@@ -27,6 +29,17 @@ class Amendment(Event):
 
     def amend(self, result: "Result") -> None:
         raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Located(Amendment):
+    """The optimum, as the run's last check found it, however far the agents still are."""
+
+    optimum: Array
+
+    def amend(self, result: "Result") -> None:
+        if "model" not in result.tables["history"]:  # of several models, some may lack theirs
+            result.optimum = self.optimum
 
 
 @dataclass(eq=False, repr=False)
@@ -71,6 +84,7 @@ class Result:
     value_trajectory: Array | None = None
     output_trajectory: Array | None = None
     covariance: Array | None = None  # of the model's coefficients
+    optimum: Array | None = None  # what the agents of a network were measured against
 
     def __repr__(self) -> str:
         return (
@@ -100,6 +114,22 @@ class Result:
 
         return pd.DataFrame(self.tables.get("events") or {"time": [], "sender": []})
 
+    @cached_property
+    def intervals(self) -> "pd.DataFrame":
+        """For each agent: its events, and the shortest, mean and longest time between them.
+
+        It is empty if the run kept no events. The times are NaN for an agent with fewer than two
+        events, and in a run of several models, whose clocks each start at zero.
+        """
+        import pandas as pd
+
+        agents = pd.RangeIndex(self.agents if len(self.events) else 0, name="agent")
+        times = waits(self).groupby(self.events["sender"])
+        columns = {"shortest": times.min(), "mean": times.mean(), "longest": times.max()}
+        table = pd.DataFrame(columns, index=agents, dtype=float)
+        table.insert(0, "events", times.size().reindex(agents, fill_value=0))
+        return table
+
     def as_dict(self) -> Json:
         """Return the run's figures as plain data: what `--json` prints."""
         names = "status message method agents actors rounds messages bytes driver_bytes seconds"
@@ -124,6 +154,12 @@ class Result:
     def report(self, folder: "str | os.PathLike[str]") -> "Path":
         """Write report.html and its figures into a folder, and return the page's path."""
         return _reports().write_run_report(self, folder)
+
+
+def waits(result: Result) -> "pd.Series[float]":
+    """Return, for each event, the time since its sender's last one. It is NaN for the first."""
+    since = result.events.groupby("sender")["time"].diff()
+    return since * np.nan if "model" in result.tables.get("history", {}) else since
 
 
 def _reports() -> ModuleType:
