@@ -32,7 +32,7 @@ _GLM = "Fit a generalised linear model: minimise the summed negative log-likelih
 _RUN = [*o.chosen(SolverOptions, "tol", "max_rounds", "seed", "live"), *options_of(ClusterOptions)]
 _RESUME = [
     *o.chosen(SolverOptions, "max_rounds"),
-    *o.chosen(ClusterOptions, "cluster", "timeout", "wait", "direct_lines"),
+    *o.chosen(ClusterOptions, "cluster", "timeout", "wait", "direct_lines", "memory"),
 ]
 
 app = typer.Typer(

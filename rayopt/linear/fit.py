@@ -230,7 +230,13 @@ def prepare(fit: Fit) -> Launch:
         cluster = replace(cluster, pins=data.pins)
     default_tol, seed = fit.solver.tol is None, fit.solver.seed
     problem = LinearProblem(
-        fit.model, data.reader, default_tol, direct_limit(), seed, fit.more_targets
+        fit.model,
+        data.reader,
+        default_tol,
+        direct_limit(),
+        seed,
+        fit.more_targets,
+        cluster.allowance,
     )
     program = Program(
         problem,

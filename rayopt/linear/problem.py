@@ -17,12 +17,12 @@ from rayopt.linear.rows import Reader, Rows
 from rayopt.linear.training import Prepared, Training
 from rayopt.methods.base import Method
 from rayopt.methods.routine import Loaded, Problem
+from rayopt.numerics.allowance import default_allowance
 from rayopt.numerics.arrays import DENSE_LIMIT
 from rayopt.runtime.rounds import Rounds, Team
 
 EXACT_GAP = 1e-6  # an SVM's default duality gap under newton with a d×d factor
 LOOSE_GAP = 1e-3  # and under the methods to which each further digit costs many rounds
-_FOLDS = 5  # scikit-learn's default
 
 
 def penalty_of(options: ModelOptions) -> Penalty:
@@ -38,7 +38,7 @@ def penalty_of(options: ModelOptions) -> Penalty:
 def tuning_of(options: ModelOptions, seed: int) -> Tuning | None:
     if not options.tuned:
         return None
-    folds = (options.folds or _FOLDS) if options.automatic else 1
+    folds = options.fold_count if options.automatic else 1
     ridge, lasso, C = options.ridge or 0.0, options.lasso or 0.0, options.C or 1.0
     return Tuning(ridge, lasso, C, options.units == "standard", folds, seed)
 
@@ -70,6 +70,7 @@ class LinearProblem(Problem):
     direct: int  # the most columns for a direct solve
     seed: int
     more_targets: int = 0  # of the rows' last columns, each to be fitted as the target is
+    allowance: int | None = None  # each agent's bytes; by default, a share of its node's
 
     def _read(
         self, team: Team, sources: Sequence[Any], method: Method
@@ -77,9 +78,14 @@ class LinearProblem(Problem):
         options, loss = self.options, self.options.loss_function
         direct = 0 if self.more_targets else self.direct  # only factors and rows can be cut up
         choose = partial(approach_for, options, tuning_of(options, self.seed), method, direct)
+        allowance = self.allowance or default_allowance(len(team))
         with team.reading():
             contents, held = yield from self.reader.read(
-                team, sources, lambda layout: choose(layout).accumulator(), options.automatic
+                team,
+                sources,
+                lambda layout: choose(layout).accumulator(),
+                options.folded,
+                allowance,
             )
         intercept = bool(options.intercept)
         if self.default_tol and loss.is_svm:
@@ -107,7 +113,7 @@ class LinearProblem(Problem):
         return Loaded(
             [partial(prepared.solver, positive, None) for positive in prepared.training.positives],
             digests,
-            partial(conclude, prepared, self.options),
+            partial(conclude, prepared, self.options, seed=self.seed),
             team.traffic.rounds if prepared.cv else 0,
             partial(_from_format_2, prepared),
         )

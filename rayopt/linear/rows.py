@@ -1,5 +1,6 @@
 """What a reader hands to a problem, and a way to keep rows without ever holding them twice."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -58,6 +59,7 @@ class Layout(NamedTuple):
     sparse: bool = False  # whether their matrix is best kept sparse
     coding: Coding | None = None  # if their categories come as codes
     rows: int = 0  # in the whole source, if each comes with its position
+    allowance: int = sys.maxsize  # the bytes that an agent may hold
 
 
 Held = TypeVar("Held", covariant=True)
@@ -105,6 +107,7 @@ class Reader(ABC):
         sources: Sequence[Any],
         accumulator: Callable[[Layout], Accumulator[Held]],
         numbered: bool = False,
+        allowance: int = sys.maxsize,
     ) -> Rounds[tuple[Contents, list[Held]]]:
         """Feed each agent's rows to an accumulator of its own; if `numbered`, with their positions.
 

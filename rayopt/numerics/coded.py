@@ -7,6 +7,7 @@ from itertools import combinations
 from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from rayopt.numerics.arrays import Array, Csr, column_squares
@@ -156,11 +157,11 @@ class CodedDesign(Design):
         of_numbers = column_squares(self.numbers, weights)
         return self.coding.joined(of_numbers, self.level_sums(weights)[self.coding.with_column])
 
-    def toarray(self) -> Array:
+    def toarray(self, dtype: DTypeLike = float) -> Array:
         coding = self.coding
         places = np.full(sum(coding.sizes), coding.width)  # first levels go to a spare column
         places[coding.with_column] = coding.levels_at
-        X = np.zeros((len(self.codes), coding.width + 1), order="F")
+        X = np.zeros((len(self.codes), coding.width + 1), dtype, order="F")
         X[:, coding.numbers_at] = self.numbers
         np.put_along_axis(X, places[self.codes], 1.0, axis=1)
         return X[:, :-1]

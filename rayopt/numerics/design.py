@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement
 from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from rayopt.numerics.arrays import Array, Csr, Matrix, column_squares, dense, gram, row_squares
@@ -48,8 +49,8 @@ class Design(ABC):
     def take(self, rows: Array | slice) -> Self: ...
 
     @abstractmethod
-    def toarray(self) -> Array:
-        """X as a dense matrix of doubles."""
+    def toarray(self, dtype: DTypeLike = float) -> Array:
+        """X as a dense matrix, which may be the stored one. Singles take no detour by doubles."""
 
     @abstractmethod
     def tocsr(self) -> Csr:
@@ -217,8 +218,8 @@ class DenseDesign(Design):
     def divided(self, units: Array) -> Self:
         return replace(self, values=self.values / units)
 
-    def toarray(self) -> Array:
-        return self.values.astype(float, copy=False)
+    def toarray(self, dtype: DTypeLike = float) -> Array:
+        return self.values.astype(dtype, copy=False)
 
     def tocsr(self) -> Csr:
         return sparse.csr_array(self.toarray())
@@ -271,8 +272,8 @@ class SparseDesign(Design):
     def take(self, rows: Array | slice) -> Self:
         return replace(self, values=self.values[rows])
 
-    def toarray(self) -> Array:
-        return self.values.toarray()
+    def toarray(self, dtype: DTypeLike = float) -> Array:
+        return self.values.astype(dtype, copy=False).toarray()
 
     def tocsr(self) -> Csr:
         return self.values

@@ -1,13 +1,34 @@
 """Where a run happens. None of it changes the answer."""
 
 import contextlib
+import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from urllib.parse import urlsplit
 
 from rayopt.errors import InputError, require_count, require_positive
 from rayopt.runtime.declarations import option
 from rayopt.runtime.hooks import Progress
+
+_SIZE = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+) *(?:([kmgt])(i?))?b?", re.IGNORECASE)
+
+
+def bytes_in(size: object) -> int:
+    """Return the bytes of a size such as "500MB" or "2GiB", or of a plain number of them."""
+    count = math.nan
+    if isinstance(size, Real) and not isinstance(size, bool):
+        count = float(size)
+    elif isinstance(size, str) and (found := _SIZE.fullmatch(size.strip())):
+        number, prefix, binary = found.groups()
+        power = " kmgt".index((prefix or " ").lower())
+        count = float(number) * (1024 if binary else 1000) ** power
+    if not 1 <= count < math.inf:
+        raise InputError(
+            f"memory must be a size such as 500MB or 2GiB, or a number of bytes, not {size!r}."
+        )
+    return round(count)
 
 
 def host_and_port(address: str) -> tuple[str | None, int | None]:
@@ -49,6 +70,14 @@ class ClusterOptions:
     direct_lines: bool = option(True, "Send every round through Ray, not over own connections.")
     keep_actors: bool = False  # on a user's own Ray too
     progress: Callable[[Progress], None] | None = None
+    memory: int | str | None = option(
+        None,
+        "Each agent's allowance, such as 2GB. Rows past it go to temporary files (default: an "
+        "even share of half its node's memory).",
+        "SIZE",
+        parse=str,
+        toml=str | int | float | None,
+    )
 
     def __post_init__(self) -> None:
         check_cluster(self.cluster)
@@ -58,9 +87,16 @@ class ClusterOptions:
             require_positive("timeout", self.timeout)
         if self.wait is not None and self.wait != 0:
             require_positive("wait", self.wait)
+        if self.memory is not None:
+            bytes_in(self.memory)
         if self.inline and any(self.pins or []):
             raise InputError("Pinned agents need a cluster; an inline run has only this process.")
 
     @property
     def inline(self) -> bool:
         return self.cluster == "inline"
+
+    @property
+    def allowance(self) -> int | None:
+        """`memory` in bytes."""
+        return None if self.memory is None else bytes_in(self.memory)

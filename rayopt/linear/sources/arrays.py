@@ -1,5 +1,6 @@
 """Data that the user already holds as arrays, cut into one block of rows for each agent."""
 
+import sys
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -54,10 +55,11 @@ class ArrayReader(Reader):
         sources: Sequence[Block],
         accumulator: Callable[[Layout], Accumulator[Held]],
         numbered: bool = False,
+        allowance: int = sys.maxsize,
     ) -> Rounds[tuple[Contents, list[Held]]]:
         def fed(source: Block) -> tuple[Held, Layout, str]:
             (rows,) = _fetched(source)
-            layout = Layout(rows.X.width, rows.X.is_sparse, rows=self.rows)
+            layout = Layout(rows.X.width, rows.X.is_sparse, rows=self.rows, allowance=allowance)
             sums = accumulator(layout)
             sums.add(rows if numbered else replace(rows, positions=None))
             return sums.finished(), layout, str(checksum(0, rows)) if team.durable else ""

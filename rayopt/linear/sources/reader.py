@@ -5,6 +5,7 @@ survey of all agents bears it out. Categories take two.
 Only counts, hashes and category names leave an agent.
 """
 
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -135,6 +136,7 @@ class FileReader(Reader):
         sources: Sequence[Shard],
         accumulator: Callable[[Layout], Accumulator[Held]],
         numbered: bool = False,
+        allowance: int = sys.maxsize,
     ) -> Rounds[tuple[Contents, list[Held]]]:
         for remark in (r for shard in sources for part in shard.parts for r in part.file.remarks):
             team.report(Warned(remark))
@@ -155,10 +157,14 @@ class FileReader(Reader):
                 part.span = table.span(part.index, part.count, scans[part.file])
             shard.weight = selection.weight if selection else None
         if selection is None:
-            contents, feeds = yield from self._sparse(team, sources, accumulator, numbered)
+            contents, feeds = yield from self._sparse(
+                team, sources, accumulator, numbered, allowance
+            )
         else:
             count = (yield from _number_rows(team, sources, selection.target)) if numbered else 0
-            contents, feeds = yield from self._tabular(team, sources, accumulator, selection, count)
+            contents, feeds = yield from self._tabular(
+                team, sources, accumulator, selection, count, allowance
+            )
         for shard, feed in zip(sources, feeds, strict=True):
             feed.tally.absent = shard.absent
         for table in {id(table): table for opened in tables for table in opened}.values():
@@ -234,15 +240,15 @@ class FileReader(Reader):
         accumulator: Callable[[Layout], Accumulator[Held]],
         selection: Selection,
         positions: int,
+        allowance: int,
     ) -> Rounds[tuple[Contents, list[_Feed[Held]]]]:
         weight = None if selection.weight is None else Column(selection.weight, "number")
         features = [Column(name, "number") for name in selection.features]
         guess = Encoding(features, Column(selection.target, "number"), weight)
         if not (features or selection.formula):
             raise InputError("No column is left to predict from, beside the target.")
-        feeds = [
-            _Feed(accumulator(Layout(guess.width, rows=positions)), team.durable) for _ in shards
-        ]
+        guessed = Layout(guess.width, rows=positions, allowance=allowance)
+        feeds = [_Feed(accumulator(guessed), team.durable) for _ in shards]
         met: list[Met] = [defaultdict(Levels) for _ in shards]
         profiles = in_threads(partial(self._survey, selection, guess), shards, feeds, met)
         conclude = partial(decide, selection, self.roles.labels, self.options.date_order)
@@ -261,7 +267,7 @@ class FileReader(Reader):
         kinds = [(column.name, column.kind) for column in encoding.used]
         as_guessed = kinds == [(column.name, column.kind) for column in guess.used]
 
-        layout = Layout(encoding.width, encoding.sparse, encoding.coding, positions)
+        layout = Layout(encoding.width, encoding.sparse, encoding.coding, positions, allowance)
 
         def encoded(shard: Shard, feed: _Feed[Held]) -> _Feed[Held]:
             if as_guessed and feed.tally.rows >= 0:
@@ -304,6 +310,7 @@ class FileReader(Reader):
         shards: Sequence[Shard],
         accumulator: Callable[[Layout], Accumulator[Held]],
         numbered: bool,
+        allowance: int,
     ) -> Rounds[tuple[Contents, list[_Feed[Held]]]]:
         loaded = []
         for shard in shards:
@@ -323,7 +330,7 @@ class FileReader(Reader):
         ends_of = (
             (yield from team.gather(counts, np.cumsum)) if numbered else np.zeros(team.count, int)
         )
-        layout = Layout(width, sparse=True, rows=int(ends_of[-1]))
+        layout = Layout(width, sparse=True, rows=int(ends_of[-1]), allowance=allowance)
         for agent, (X, y) in zip(team.ids, loaded, strict=True):
             positions = np.arange(ends_of[agent] - len(y), ends_of[agent]) if numbered else None
             feeds.append(_Feed(accumulator(layout), team.durable, Tally(len(y))))
