@@ -13,7 +13,6 @@ import typer
 from rich.console import Console
 from rich.live import Live
 from rich.spinner import Spinner
-from rich.table import Table as Grid
 from rich.text import Text
 
 from rayopt.runtime.meter import Read
@@ -67,17 +66,9 @@ def print_facts(facts: Sequence["Fact"]) -> None:
 
 
 def print_table(table: "TextTable") -> None:
-    grid = Grid(box=None, pad_edge=False)
-    for k, title in enumerate(table.header):
-        grid.add_column(safe(title), justify="right" if k else "left", overflow="fold")
-    for row in table.rows:
-        grid.add_row(*map(safe, row))
-    out = console()
-    with out.capture() as captured:
-        out.print(grid)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
-    if table.caption:
-        say(table.caption, "dim")
+    from rayopt.results.summary.text import table_lines
+
+    _print_lines(table_lines(table))
 
 
 @contextmanager
