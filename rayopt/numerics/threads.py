@@ -4,11 +4,12 @@ process pass over their rows side by side.
 An actor has one core's share of a machine, so there its agents take turns.
 """
 
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from functools import cache
 from pathlib import Path
@@ -27,8 +28,18 @@ _cores: ContextVar[int] = ContextVar("cores", default=1)
 
 def available_cores(system: Path = Path("/")) -> int:
     """Count the cores that this process may use. Like Ray, round a container's quota down."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, int(min([cores or 1, *cgroups.cpu_quotas(system)])))
+    return max(1, int(min(_visible_cores(), _quota(system))))
+
+
+def _visible_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _quota(system: Path) -> float:
+    return min(cgroups.cpu_quotas(system), default=math.inf)
 
 
 def available_memory(system: Path = Path("/")) -> int:
@@ -51,11 +62,20 @@ def _address_limits() -> list[int]:
 @contextmanager
 def all_cores() -> Iterator[None]:
     """Let `in_threads` use every core within this context."""
-    token = _cores.set(available_cores())
+    cores = available_cores()
+    token = _cores.set(cores)
     try:
-        yield
+        with _blas_within(cores):
+            yield
     finally:
         _cores.reset(token)
+
+
+def _blas_within(cores: int) -> AbstractContextManager[object]:
+    """Keep BLAS to a container's quota. By itself it starts a thread for each core of the host."""
+    if cores >= _visible_cores() or all(pool["num_threads"] <= cores for pool in _blas().info()):
+        return nullcontext()
+    return _blas().limit(limits=cores)
 
 
 @cache

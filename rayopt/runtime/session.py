@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 import psutil
 
 from rayopt.errors import AttachError, ClusterError
+from rayopt.numerics.threads import available_cores
 from rayopt.runtime import client, janitor, loopback
 from rayopt.runtime.internals import mute, server_address
 from rayopt.runtime.nodes import Health
@@ -253,6 +254,8 @@ def _start_local() -> str:
             import ray
 
             settings: dict[str, Any] = _SETTINGS | {"include_dashboard": False, "_temp_dir": folder}
+            # Ray heeds a container's quota, but neither a Slurm job's nor `taskset`.
+            settings["num_cpus"] = available_cores()
             _on_lasting_thread(lambda: ray.init(address="local", **settings), None)
     except BaseException as error:
         janitor.clean_up(janitor.processes_in(folder), folder)
