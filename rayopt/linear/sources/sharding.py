@@ -1,5 +1,6 @@
 """The driver's side of reading: it looks at headers, and deals the rows out to the agents."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -22,6 +23,7 @@ from rayopt.linear.sources.reader import FileReader
 
 _INSPECTED = 8  # files whose headers the driver checks early; the agents check the rest
 _NAMED = 8  # files, in the summary
+_NAMES_WIDTH = 72  # letters; where the files' names take more, the summary names their folder
 _TEXT_SLOWNESS = 2  # of parsing a byte of text, against decoding one of Parquet
 _WIDE = 1000  # columns, past which an agent reads a header itself rather than is sent it
 _SITES = 64  # more files than this are the parts of one table, not each someone's own
@@ -51,7 +53,17 @@ class Tables(Source):
 
     def description(self) -> dict[str, object]:
         names = list(dict.fromkeys(part.file.name for part in self.whole))
-        return {"formula": self.roles.formula, "data": names[:_NAMED], "files": len(names)}
+        facts: dict[str, object] = {
+            "formula": self.roles.formula,
+            "data": names[:_NAMED],
+            "files": len(names),
+        }
+        in_folders = any(part.file.partitions for part in self.whole)
+        if len(names) > 1 and (in_folders or len(", ".join(names)) > _NAMES_WIDTH):
+            folder, slash, _ = os.path.commonprefix(names).rpartition("/")
+            if folder and not folder.endswith(":/"):  # which would be a URL's scheme alone
+                facts["folder"] = folder + slash
+        return facts
 
     def own_agents(self, wanted: int | None, run: TaskRunner) -> int | None:
         column = self.roles.partition_by
