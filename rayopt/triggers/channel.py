@@ -20,13 +20,14 @@ class ChannelState:
     sent_at: Array  # per agent: the time of that message
     silence: Array  # ticks since each agent's last message
     total: Array  # per agent: the integral of the x that it has sent
-    memory: Array  # per agent: the local trigger's fading disagreement
+    memory: Array  # per agent: the local trigger's, in checkpoints of format 1 and 2
     heard: Array  # per edge: the last message that arrived
     known: Array  # per edge: whether anything has arrived yet
     used: Array  # per edge: the integral of the x that the receiver has used
     graph: int = -1
-    decided_at: float = 0.0
-    ceiling: Array | float = 0.0  # per agent: on the local trigger's threshold
+    decided_at: float = 0.0  # when the trigger was last asked
+    trigger: dict[str, Array] | None = None  # its own state; None until it is first asked
+    ceiling: Array | float = 0.0  # as `memory`
     centre: Array | float = 0.0  # the centralized trigger's last mean of x
     ticks: int = 0
     down: Array | None = None  # per edge: whether it is losing messages

@@ -1,21 +1,24 @@
 """When agents send. Between messages everyone uses the last values sent, their own included."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rayopt.errors import InputError, require_positive
 from rayopt.numerics.arrays import Array, dot, row_squares
 from rayopt.runtime.rounds import Rounds
-from rayopt.triggers.channel import Channel, ChannelState
+from rayopt.triggers.channel import Channel
 
 _ON_TIME = 1 - 1e-12  # ticks are added up in floating point, and may fall just short of a gap
 _FALLBACK_KAPPA = 0.01  # values may go stale by a tenth of the disagreement
 # Multiples of the slowest mode's rate, for `Local`. The squared disagreement falls at 2.
 _FADING = 4  # of its average, which must keep up with the disagreement
 _SINKING = 1.5  # of its ceiling, which must stay above the disagreement
+
+TriggerState: TypeAlias = dict[str, Array]  # a trigger's own variables, with a row for each agent
 
 
 @dataclass(frozen=True)
@@ -28,26 +31,43 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Moment:
-    """What the agents here know at a tick, with an entry for each."""
+    """What the agents here know at a tick, with an entry for each. `now["eta"]` is a state."""
 
     t: float
     drift: Array  # ‖x̂_i − x_i‖², of what it last sent from what it would send now
     disagreement: Array  # Σ_j a_ij‖x̂_i − x̂_j‖²
     degree: Array
     silence: Array  # the time since its last message
+    elapsed: float = 0.0  # since the last decision; the first follows everyone's first message
+    state: Mapping[str, Array] = field(default_factory=dict)  # the trigger's own
+
+    def __getitem__(self, name: str) -> Array:
+        return self.state[name]
+
+    @property
+    def just_sent(self) -> Array:
+        """Which agents sent at the last decision."""
+        return self.silence * _ON_TIME <= self.elapsed
+
+    def rested(self, gap: float | None) -> Array:
+        """Which agents have been silent for at least `gap`."""
+        return self.silence >= (gap or 0.0) * _ON_TIME
 
 
 def _moment(channel: Channel, values: Array, t: float, weights: Array | None) -> Moment:
     state, links = channel.state, channel.links
     degree = links.degree if weights is None else links.collect(weights)
     drift = row_squares(state.sent - values)
-    return Moment(t, drift, channel.disagreement(weights), degree, t - state.sent_at)
+    disagreement = channel.disagreement(weights)
+    return Moment(t, drift, disagreement, degree, t - state.sent_at, t - state.decided_at)
 
 
 class Trigger:
     """A rule for when agents send. Subclass it as a frozen dataclass, and write `fires`.
 
     A rule is asked at every tick. `share` of the longest stable period is the default tick.
+    A rule with variables of its own also writes `initial_state` and `next_state`. The run holds
+    those, so each run starts afresh, and a checkpoint saves them.
     """
 
     name: ClassVar[str] = "custom"
@@ -61,27 +81,54 @@ class Trigger:
         """The time between two decisions, given the user's integration step if there is one."""
         return step or default
 
+    def initial_state(self, now: Moment) -> Mapping[str, ArrayLike]:
+        """The rule's own variables at the first message: a number, or a row for each agent."""
+        return {}
+
+    def next_state(self, now: Moment) -> Mapping[str, ArrayLike]:
+        """The variables that have changed over `now.elapsed`. `fires` then sees the new values."""
+        return {}
+
     def fires(self, now: Moment) -> Array:
         """Which agents send now."""
         raise InputError(f"{type(self).__name__} is a trigger, so it needs a method fires(now).")
 
+    def decide(self, now: Moment, state: TriggerState | None) -> tuple[Array, TriggerState]:
+        """Return who sends now, and the state for the next decision. The first is given None."""
+        count = len(now.drift)
+        if state is None:
+            zeros = np.zeros(count)
+            first = Moment(now.t - now.elapsed, zeros, now.disagreement, now.degree, zeros)
+            state = self._by_agent(self.initial_state(first), count)
+        state = state | self._by_agent(self.next_state(replace(now, state=state)), count)
+        return np.broadcast_to(self.fires(replace(now, state=state)), count).astype(bool), state
+
+    def _by_agent(self, variables: Mapping[str, ArrayLike], count: int) -> TriggerState:
+        """Copy the variables into arrays with a row for each agent."""
+        state = {}
+        for name, value in variables.items():
+            state[name] = np.array(value) if np.ndim(value) else np.full(count, value)
+            if len(state[name]) != count or state[name].dtype.kind not in "biuf":
+                raise InputError(
+                    f'The state "{name}" of {type(self).__name__} must be a number, or an array of '
+                    "numbers with a row for each agent, as now.drift has."
+                )
+        return state
+
     def senders(
         self, channel: Channel, values: Array, t: float, weights: Array | None
     ) -> Rounds[Array]:
-        """Which agents send now. Override it for a rule that keeps a state or needs a round."""
+        """Which agents send now. Override it only for a rule that needs a round."""
         yield from ()
-        now = _moment(channel, values, t, weights)
-        return np.broadcast_to(self.fires(now), len(values)).astype(bool)
+        state = channel.state
+        who, state.trigger = self.decide(_moment(channel, values, t, weights), state.trigger)
+        state.decided_at = t
+        return who
 
     def _check(self, *names: str, zero: bool = False) -> None:
         for name in names:
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name), zero=zero)
-
-
-def _rested(channel: Channel, t: float, gap: float | None) -> Array:
-    """Which agents have been silent for at least `gap`."""
-    return t - channel.state.sent_at >= (gap or 0.0) * _ON_TIME
 
 
 @dataclass(frozen=True)
@@ -99,9 +146,13 @@ class Periodic(Trigger):
     def tick(self, default: float, step: float | None) -> float:
         return self.period or default
 
+    def fires(self, now: Moment) -> Array:
+        return now.rested(self.period)
+
     def senders(
         self, channel: Channel, values: Array, t: float, weights: Array | None
     ) -> Rounds[Array]:
+        """Everyone: in a synchronized run, a tick is a period."""
         yield from ()
         return np.ones(len(values), bool)
 
@@ -131,7 +182,7 @@ class Centralized(Trigger):
         self, channel: Channel, values: Array, t: float, weights: Array | None
     ) -> Rounds[Array]:
         team, state = channel.team, channel.state
-        if not _rested(channel, t, self.tau).all():
+        if (t - state.sent_at < (self.tau or 0.0) * _ON_TIME).any():
             return np.zeros(len(values), bool)
         # ‖Πu‖² = Σ‖u_i‖² − ‖Σu_i‖²/N keeps its digits only if u is nearly centred already.
         drift, x = state.sent - values, values[:, : channel.size] - state.centre
@@ -175,26 +226,39 @@ class Local(Trigger):
     def tick(self, default: float, step: float | None) -> float:
         return step or min(default, self.gap or default)
 
-    def _threshold(self, state: ChannelState, disagreement: Array, t: float) -> Array:
+    def initial_state(self, now: Moment) -> Mapping[str, ArrayLike]:
+        return {"memory": 0.0, "ceiling": 0.0}
+
+    def next_state(self, now: Moment) -> Mapping[str, ArrayLike]:
         if self.epsilon is not None:
-            return self.sigma * disagreement + self.epsilon(t) ** 2
-        rate, elapsed = self.rate or np.inf, t - state.decided_at
-        kept = np.exp(-_FADING * rate * elapsed)
-        state.memory = kept * state.memory + (1 - kept) * disagreement
-        state.decided_at = t
-        threshold = self.sigma * disagreement + state.memory
-        state.ceiling = state.ceiling * np.exp(-_SINKING * rate * elapsed)
-        if rate * (t - elapsed) < 1:  # the ceiling is set while the first transient lasts
-            state.ceiling = np.maximum(state.ceiling, threshold)
-        return np.minimum(threshold, state.ceiling)
+            return {}
+        rate = self.rate or np.inf
+        kept = np.exp(-_FADING * rate * now.elapsed)
+        memory = kept * now["memory"] + (1 - kept) * now.disagreement
+        threshold = self.sigma * now.disagreement + memory
+        return {"memory": memory, "ceiling": _ceiling(now, threshold, rate, _SINKING)}
+
+    def fires(self, now: Moment) -> Array:
+        threshold = self.sigma * now.disagreement
+        if self.epsilon is None:
+            threshold = np.minimum(threshold + now["memory"], now["ceiling"])
+        else:
+            threshold = threshold + self.epsilon(now.t) ** 2
+        return (4 * now.degree * now.drift > threshold) & now.rested(self.gap)
 
     def senders(
         self, channel: Channel, values: Array, t: float, weights: Array | None
     ) -> Rounds[Array]:
-        yield from ()
-        now = _moment(channel, values, t, weights)
-        moved = 4 * now.degree * now.drift > self._threshold(channel.state, now.disagreement, t)
-        return moved & _rested(channel, t, self.gap)
+        state = channel.state
+        if state.trigger is None and state.decided_at:  # a checkpoint of format 1 or 2
+            state.trigger = {"memory": state.memory, "ceiling": state.ceiling + 0 * state.memory}
+        return (yield from super().senders(channel, values, t, weights))
+
+
+def _ceiling(now: Moment, threshold: Array, rate: float, sinking: float) -> Array:
+    """The highest threshold of the first transient, decaying at `sinking` times the rate."""
+    ceiling = now["ceiling"] * np.exp(-sinking * rate * now.elapsed)
+    return np.maximum(ceiling, threshold) if rate * (now.t - now.elapsed) < 1 else ceiling
 
 
 TRIGGERS: dict[str, type[Trigger]] = {kind.name: kind for kind in (Periodic, Centralized, Local)}
