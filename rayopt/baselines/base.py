@@ -44,7 +44,7 @@ class Baseline(ABC):
     inexact: ClassVar[str | None] = None  # why it does not end on the optimum, if it does not
     shares: ClassVar[str] = "estimate, and any tracked gradient,"  # what an agent sends, in words
     hessians: ClassVar[bool] = False  # whether it sends them, so the stopping rule may use them too
-    tunes: ClassVar[str] = "step"  # the field that a sweep tunes
+    tunes: ClassVar[str | tuple[str, ...]] = "step"  # what a sweep tunes, the most important first
 
     def __post_init__(self) -> None:
         if self.step is not None:

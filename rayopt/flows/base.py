@@ -56,7 +56,8 @@ class Flow(ABC):
     conserved: ClassVar[str | None] = None  # the integral of Lx whose sum must stay zero
     weighted_by_xi: ClassVar[bool] = False  # whether it couples through ΞL rather than L
     inexact: ClassVar[str | None] = None  # why it does not end on the optimum, if it does not
-    tunes: ClassVar[str | None] = None  # the gain that a sweep tunes; by default, the first
+    # The gains that a sweep tunes, the most important first; by default, every numeric field.
+    tunes: ClassVar[str | tuple[str, ...] | None] = None
 
     @property
     def needs(self) -> Needs:

@@ -21,8 +21,8 @@ class DiminishingGradient(Flow):
     name = "diminishing-gradient"
     needs = Needs("undirected", switching=True)
     inexact = (
-        "Under a diminishing gain the error falls only about as fast as the gain. Run to a set "
-        "time with until, or use SaddlePoint, which converges exponentially."
+        "Under a diminishing gain the error falls only about as fast as the gain. Use "
+        "saddle-point, which converges exponentially."
     )
 
     def __post_init__(self) -> None:

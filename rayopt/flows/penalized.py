@@ -17,7 +17,7 @@ class PenalizedGradient(Flow):
     name = "penalized-gradient"
     inexact = (
         "The penalized gradient flow ends near the optimum, not on it: its error falls as 1/rho. "
-        "Raise rho, or use SaddlePoint, which is exact."
+        "Raise rho, or use saddle-point, which is exact."
     )
 
     def __post_init__(self) -> None:

@@ -22,6 +22,7 @@ class ProportionalIntegral(Flow):
     name = "proportional-integral"
     auxiliary = ("v",)
     conserved = "v"
+    tunes = ("alpha",)  # the other gain only rescales time, as the step does
 
     def __post_init__(self) -> None:
         require_positive("alpha", self.alpha)

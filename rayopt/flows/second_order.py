@@ -22,6 +22,7 @@ class SecondOrder(Flow):
     sends = ("x", "y")
     floating = ("y",)
     needs = Needs("balanced")
+    tunes = ("rho", "omega")
 
     def __post_init__(self) -> None:
         require_positive("omega", self.omega)

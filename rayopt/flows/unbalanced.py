@@ -20,6 +20,7 @@ class Unbalanced(Flow):
     conserved = "v"
     weighted_by_xi = True
     needs = Needs("connected", held=True)
+    tunes = ("gamma", "beta")  # the third gain only rescales time, as the step does
 
     def __post_init__(self) -> None:
         for gain in ("alpha", "beta", "gamma"):

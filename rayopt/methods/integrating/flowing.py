@@ -44,6 +44,7 @@ class FlowPlan:
     record: bool = False
     disturbance: Callable[[float], Array] | None = None  # added to ẋ: one row for every agent
     mask: tuple[float, int] | None = None  # the size and the seed of a random start for v
+    mean_least: float | None = None  # the mean cost's least curvature, where it is known
 
     @property
     def modes(self) -> Array:

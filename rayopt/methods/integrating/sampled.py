@@ -84,7 +84,7 @@ class Sampled(Flowing[SampledState]):
             terms = spectra[0], flow.alpha, flow.beta, self.least, self.most
             guarantee = guaranteed_threshold(*terms), guaranteed_period(*terms)
         least = self.most if self.least < _FLAT_AGENT * self.most else self.least
-        rate = self.modes(least, self.most).slowest
+        rate = self.modes(self.plan.mean_least or least, self.most).slowest
         self.trigger = self.trigger.tuned(Calibration(rate, guarantee))
         self.state.most = self.most
         # How the conserved state answers ∫Lx, which is what a running sum corrects.
@@ -118,6 +118,9 @@ class Sampled(Flowing[SampledState]):
             if delay > _SHORT_DELAY * default:
                 default = delay / math.ceil(delay / default)
             return trigger.tick(default, self.plan.step)
+        fixed = trigger.tick(math.nan, self.plan.step) if self.plan.step else math.nan
+        if not math.isnan(fixed):
+            return fixed  # with no sum over the network
         # The weights' rates are held too, so the stiffness at the tick's end is known now.
         differences = (self.system.held or {})["x"]
         rate = self.system.weight_rate(differences, differences)
