@@ -1,8 +1,8 @@
 """The driver's side of reading: it looks at headers, and deals the rows out to the agents."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -28,6 +28,13 @@ _TEXT_SLOWNESS = 2  # of parsing a byte of text, against decoding one of Parquet
 _WIDE = 1000  # columns, past which an agent reads a header itself rather than is sent it
 _SITES = 64  # more files than this are the parts of one table, not each someone's own
 Block = tuple[Callable[[], object], int]  # what fetches it, and its number of rows
+
+
+def _common_folder(names: Sequence[str]) -> str | None:
+    """Return the deepest folder that holds all the files, if their names show one."""
+    steps = zip(*(name.split("/")[:-1] for name in names), strict=False)
+    folder = "".join(f"{step[0]}/" for step in takewhile(lambda step: len(set(step)) == 1, steps))
+    return None if folder in ("", "/") or folder.endswith("://") else folder
 
 
 class Tables(Source):
@@ -60,9 +67,7 @@ class Tables(Source):
         }
         in_folders = any(part.file.partitions for part in self.whole)
         if len(names) > 1 and (in_folders or len(", ".join(names)) > _NAMES_WIDTH):
-            folder, slash, _ = os.path.commonprefix(names).rpartition("/")
-            if folder and not folder.endswith(":/"):  # which would be a URL's scheme alone
-                facts["folder"] = folder + slash
+            facts["folder"] = _common_folder(names)
         return facts
 
     def own_agents(self, wanted: int | None, run: TaskRunner) -> int | None:
