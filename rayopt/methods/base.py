@@ -35,6 +35,7 @@ class Reading:
     optimality: float
     hopeless: bool = False  # no more steps could bring the bound within tol
     answer: Array | None = None  # better than the mean, and the bound holds for it too
+    optimum: Array | None = None  # where a full search for the bound found it
 
     @property
     def error(self) -> float:
@@ -149,6 +150,8 @@ class Method(ABC):
     name: str
     shares: str  # what leaves an agent, in words
     merges = False  # whether agents may share d×d factors and Hessians
+    needs_rows = False  # whether agents must keep their rows, for minibatches
+    live = False  # whether each agent runs on its own clock
     trees: Trees | None = None  # along which sums go from neighbour to neighbour
     goal: Goal
 

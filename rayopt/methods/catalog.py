@@ -109,6 +109,7 @@ class BaselineRun(Method):
     def __post_init__(self) -> None:
         self.name = self.baseline.name
         self.shares = _FLOW_SHARES.format(self.baseline.shares)
+        self.needs_rows = getattr(self.baseline, "minibatches", False)
 
     def solver(self, team: Team, problem: LocalProblem) -> Solver[object]:
         def scheme(block: CostBlock, x: Array, curvatures: CurvatureRange) -> Discrete:

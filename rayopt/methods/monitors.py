@@ -179,7 +179,10 @@ class DistanceMonitor(Monitor):
         if guessed > 0 and whole > self._tol:
             found = of_mean if of_mean < UNKNOWN else max(self._tol, state.calibration * guessed)
             state.calibration = _CAUTION * found / guessed
-        return Reading(here.value + self._penalty(mean), disagreement, of_mean, hopeless)
+        located = not (at_once or ball.falling) and np.isfinite(ball.radius).all()
+        objective = here.value + self._penalty(mean)
+        optimum = ball.centre if located else None
+        return Reading(objective, disagreement, of_mean, hopeless, optimum=optimum)
 
     def proves_at_once(self) -> bool:
         return not len(self.state.curvature.flat)

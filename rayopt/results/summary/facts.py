@@ -141,6 +141,8 @@ def scores(figures: Json) -> str:
 
 
 def _data(summary: Json) -> str:
+    if folder := summary.get("folder"):
+        return f"{counted(summary['files'], 'file')} in {redacted(folder)}"
     names = summary.get("data") or []
     text = ", ".join(redacted(name) for name in names)
     unnamed = (summary.get("files") or 0) - len(names)
