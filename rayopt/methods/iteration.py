@@ -31,6 +31,7 @@ from rayopt.methods.stopping.verdict import (
 )
 from rayopt.numerics.arrays import HUGE, Array, norm, row_squares
 from rayopt.numerics.krylov import CurvatureRange
+from rayopt.results.result import Located
 from rayopt.runtime.rounds import OutOfRounds, Rounds, Team
 from rayopt.runtime.rounds.events import (
     EdgeWeights,
@@ -60,6 +61,7 @@ _REST_STEPS = 50  # if it does so over this many steps
 _PROGRESS = 0.999  # the best error has to fall to this share of itself
 _NOISE_FLOOR = 1e-13  # below which rounding sets small records by chance
 _PROGRESS_IN_NOISE = 0.1  # so that there it has to fall tenfold
+_MOST_SILENT_STEPS = 1000  # for which sums wait: a method that never talks must still be watched
 
 SchemeMaker: TypeAlias = Callable[[CostBlock, Array, CurvatureRange], Scheme[Any]]
 
@@ -202,13 +204,13 @@ class Iteration(Solver[IterationState]):
             with self.team.steered(self.monitor.smoothing is not None):
                 read = self.monitor.read(earlier.estimates, earlier.mean)
         look = self._look() if state.steps >= state.next_check else None
-        yield from self._advance()
+        yield from self._advance(carrying=bool(read or look))
         reading = read() if read else None
         suggested = self._suggest_ending(earlier, reading) if earlier.mean is not None else None
         earlier.mean = None
         if look is not None:
             yield from self._keep(look())
-        if suggested is None and goal.until is not None and self.scheme.estimates().t >= goal.until:
+        if suggested is None and self._time_is_up():
             suggested = "reached_time"
         if suggested is not None:
             yield from self._judge(suggested)
@@ -217,14 +219,25 @@ class Iteration(Solver[IterationState]):
         if reading and self.monitor.update_smoothing(reading):
             self.scheme.costs_changed()
 
-    def _advance(self) -> Rounds[None]:
+    def _advance(self, carrying: bool = True) -> Rounds[None]:
+        """Take a step. Queued sums wait for one that communicates, so that they cost no round."""
+        rounds = self.team.traffic.rounds
+        for _ in range(_MOST_SILENT_STEPS if carrying else 1):
+            yield from self._step_scheme()
+            if self.team.traffic.rounds > rounds or self._time_is_up():
+                break
+        yield from self.team.flush()
+
+    def _step_scheme(self) -> Rounds[None]:
         calls, inner = self.block.gradient_calls, self.block.inner_calls.copy()
         with self.team.steered():
             yield from self.scheme.step()
         self.state.inner_calls = self.state.inner_calls + (self.block.inner_calls - inner)
         self.state.gradient_calls += self.block.gradient_calls - calls
         self.state.steps += 1
-        yield from self.team.flush()
+
+    def _time_is_up(self) -> bool:
+        return self.goal.until is not None and self.scheme.estimates().t >= self.goal.until
 
     def _look(self) -> Callable[[], Look]:
         """Queue the sums for a look at the estimates. Call the result after the next round."""
@@ -372,6 +385,10 @@ class Iteration(Solver[IterationState]):
         values = scheme.value_estimates()
         team.report(FinalStates(team.ids, states if values is None else states | {"value": values}))
         report_multipliers(team, self.block, seen.multipliers)
+        if isinstance(self.goal.reference, np.ndarray):
+            team.announce(Located(self.goal.reference))
+        elif final and final.reading.optimum is not None:
+            team.announce(Located(T.point(final.reading.optimum)))
         status = status if final else "diverged"
         accuracy = final.accuracy if final and status != "diverged" else UNKNOWN
         if self._final is None:
