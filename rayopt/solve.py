@@ -13,7 +13,8 @@ from rayopt.errors import InputError
 from rayopt.flows import AdaptiveSVM, Flow
 from rayopt.linear.least_squares.direct import GivenLeastSquares, can_factor
 from rayopt.methods.checkpoint import settings_of
-from rayopt.methods.choice import Traits, choose, per_agent, resolve
+from rayopt.methods.choice import choose, resolve
+from rayopt.methods.conditions import Traits, per_agent
 from rayopt.methods.given import AgentCost, GivenCosts
 from rayopt.methods.options import SolverOptions
 from rayopt.methods.running import Program

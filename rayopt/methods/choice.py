@@ -2,16 +2,25 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rayopt.baselines import BASELINES, Baseline
 from rayopt.baselines.neighbours import Conditions
-from rayopt.errors import InputError, listing, require_count, require_positive, suggestion
-from rayopt.flows import FLOWS, AdaptiveSVM, Flow, Needs
+from rayopt.errors import InputError, require_count, require_positive, suggestion
+from rayopt.flows import FLOWS, AdaptiveSVM, Flow
 from rayopt.methods.base import Method
 from rayopt.methods.catalog import BaselineRun, NamedFlow, Newton, SelfTuning
+from rayopt.methods.conditions import (
+    Traits,
+    caveat_of,
+    initial_of,
+    messaging_of,
+    refuse,
+    require_fit,
+    require_fixed,
+    require_sound,
+    settling_of,
+)
 from rayopt.methods.consensus.gains import gains_for
 from rayopt.methods.integrating.flowing import FlowPlan, Messaging
 from rayopt.methods.integrating.integrators import INTEGRATORS
@@ -22,11 +31,9 @@ from rayopt.networks import Network, Spectrum
 from rayopt.networks.faults import LinkFaults
 from rayopt.networks.spanning import spanning_trees
 from rayopt.networks.spectrum import laplacian_of
-from rayopt.numerics.arrays import Array, Csr, as_array
-from rayopt.triggers.rules import TRIGGERS, Periodic, Trigger
+from rayopt.numerics.arrays import Csr, as_array
+from rayopt.triggers.rules import Periodic
 
-_SETTLING = 1e-5  # the default ε of the rule by which an agent has settled
-_ZERO_SUM = 1e-12  # of the terms: a sum that is zero but for the user's own rounding
 NAMED: dict[str, type[Flow | Baseline]] = {**FLOWS, AdaptiveSVM.name: AdaptiveSVM, **BASELINES}
 METHODS = ("auto", "newton", "tree-newton", "consensus", *NAMED)
 _ALIASES = {kind.__name__.lower(): name for name, kind in NAMED.items()} | {
@@ -35,157 +42,6 @@ _ALIASES = {kind.__name__.lower(): name for name, kind in NAMED.items()} | {
 }
 _DEFAULT_ROUNDS = {"newton": 20_000, "tree-newton": 20_000, "consensus": 20_000, "other": 200_000}
 _FLOW_ONLY = "integrator trigger initial mask optimal_value record_messages disturbance"
-
-
-@dataclass(frozen=True)
-class Traits:
-    """What the driver knows of the costs. The number of unknowns may come only after loading."""
-
-    size: int | None = None
-    smooth: bool = True
-    constrained: bool = False
-    lasso: bool = False  # whether there are kinks, and L1 terms have them all
-
-
-def flows_that_fit(network: Network, constrained: bool = False) -> list[Flow]:
-    flows = [kind() for kind in FLOWS.values()]
-    fitting = [flow for flow in flows if not flow.needs.misfit(network)]
-    return [flow for flow in fitting if flow.needs.constraints or not constrained]
-
-
-def require_fit(title: str, needs: Needs, network: Network, traits: Traits) -> None:
-    flows = flows_that_fit(network, traits.constrained)
-    others = [f"{type(flow).__name__} ({flow.name})" for flow in flows if not flow.inexact][:2]
-    way_out = f"Use {' or '.join([*others, 'the self-tuning consensus method'])}."
-    if lack := needs.misfit(network):
-        raise InputError(f"{title} needs {lack}, but this one is {network.kind}. {way_out}")
-    if traits.constrained and not needs.constraints:
-        raise InputError(f"{title} has no multipliers for constraints. {way_out}")
-
-
-def refuse(options: SolverOptions, title: str, names: str, way_out: str) -> None:
-    """Refuse the options among `names`, which are separated by spaces, if any is given."""
-    given = [name for name in names.split() if getattr(options, name)]
-    if given:
-        raise InputError(f"{title} does not take {listing(given)}. {way_out}")
-
-
-def messaging_of(options: SolverOptions) -> Messaging | None:
-    trigger, faults = options.trigger, options.faults
-    if isinstance(trigger, str):
-        if trigger.lower() not in TRIGGERS:
-            raise InputError(f'There is no trigger "{trigger}". {suggestion(trigger, TRIGGERS)}')
-        trigger = TRIGGERS[trigger.lower()]()
-    if not isinstance(trigger, Trigger | None):
-        raise InputError(f"trigger must be one of rayopt.triggers, not {trigger!r}.")
-    if trigger is None and not faults:
-        return None
-    # Only a message can be lost, so faults alone mean one message for each step.
-    trigger = trigger or Periodic(options.step)
-    return Messaging(trigger, faults or LinkFaults(), options.seed, options.record_messages)
-
-
-def settling_of(
-    options: SolverOptions, network: Network, messaging: Messaging | None
-) -> float | None:
-    """Return the ε by which an agent has settled, if the optimal value is wanted."""
-    if options.optimal_value is False:
-        return None
-    if not network.balanced:
-        raise InputError(
-            "The optimal value needs a balanced graph: on this one q/z would tend to a weighted "
-            "sum of the costs. Balance the graph, or read result.value."
-        )
-    if messaging:
-        raise InputError(
-            "The optimal value needs neighbours' current state: drop the trigger and faults."
-        )
-    epsilon = _SETTLING if options.optimal_value is True else options.optimal_value
-    require_positive("optimal_value", epsilon)
-    return epsilon
-
-
-def per_agent(name: str, values: ArrayLike, count: int, size: int) -> Array:
-    """Return a start as one row per agent, from a number, one point, or a point for each agent."""
-    array = as_array(name, values, max(np.ndim(values), 1) if np.ndim(values) < 3 else 2)
-    if array.shape == (count,) and size == 1:
-        array = array[:, None]
-    if array.shape not in ((1,), (size,), (1, size), (count, size)):
-        raise InputError(
-            f"{name} has shape {array.shape}. Give one point, ({size},), or one for each agent, "
-            f"({count}, {size})."
-        )
-    return np.broadcast_to(array, (count, size)).copy()
-
-
-def initial_of(
-    options: SolverOptions, flow: Flow, count: int, size: int | None
-) -> dict[str, Array]:
-    initial = {}
-    for name, values in options.initial.items():
-        if name not in flow.auxiliary or size is None:
-            raise InputError(
-                f'{flow.name} has no state "{name}" to start. {suggestion(name, flow.auxiliary)}'
-            )
-        initial[name] = rows = per_agent(f"initial[{name!r}]", values, count, size)
-        cancels = np.abs(rows.sum(axis=0)) <= _ZERO_SUM * np.abs(rows).sum(axis=0)
-        if name == flow.conserved and not cancels.all():
-            raise InputError(
-                f"The starting values of {name} must sum to zero over the agents, or the flow "
-                "ends on a wrong point. Subtract their mean."
-            )
-    if options.mask is not None:
-        require_positive("mask", options.mask)
-        if flow.conserved is None:
-            raise InputError(
-                f"{flow.name} has no v to mask. Use ProportionalIntegral or Unbalanced."
-            )
-    return initial
-
-
-def require_sound(flow: Flow, messaging: Messaging, network: Network) -> None:
-    """Refuse a flow that a trigger or faulty links would lead to a wrong point."""
-    if not flow.needs.held:
-        if flow.floating:
-            state = flow.floating[0]
-            reason = f"its state {state} never stops growing, so a held value is always wrong"
-        else:
-            reason = (
-                "it does not come to rest on the optimum, so no rule can tell a stale value "
-                "from progress"
-            )
-        raise InputError(
-            f"{type(flow).__name__} cannot run with a trigger or imperfect links: {reason}. Use "
-            "ProportionalIntegral or SaddlePoint."
-        )
-    if flow.adapts and messaging.faults.one_sided:
-        raise InputError(
-            "On faulty links the two ends of an edge would adapt its weight differently, and the "
-            "flow would end on a wrong point. Set gain=0, or use ProportionalIntegral."
-        )
-    require_fixed(messaging, network)
-
-
-def require_fixed(messaging: Messaging, network: Network) -> None:
-    if network.switches and messaging.faults.one_sided:
-        raise InputError(
-            "Loss, delay, noise and sleep need a fixed graph: a link that is switched off could "
-            "never repair what it had lost."
-        )
-
-
-def caveat_of(method: Baseline, network: Network, faults: LinkFaults) -> str | None:
-    uncovered = []
-    if network.switches and not method.needs.switching:
-        uncovered.append("a switching graph")
-    if faults and not method.needs.held:
-        uncovered.append("faulty links")
-    if not uncovered:
-        return None
-    return (
-        f"The theory of {method.name} does not cover {' or '.join(uncovered)}. It ran as it is "
-        "published, and may then rest on a wrong point or diverge."
-    )
 
 
 @dataclass(frozen=True)
