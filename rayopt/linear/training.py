@@ -44,7 +44,7 @@ class Training(Generic[Held]):
     held: Sequence[Held] = ()
     classes: Sequence[str] = ()
     ruled_out: Sequence[Array] = ()  # for each agent, the margins that `separation` has removed
-    class_totals: Sequence[float] = ()  # of the rows' weights, before the class weights and C
+    class_prices: Sequence[float] = ()  # by which each class's weights have been multiplied
 
     @property
     def rows(self) -> list[Rows]:

@@ -4,7 +4,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from rayopt.errors import InputError, listing
@@ -31,6 +31,7 @@ class Loaded:
     spent: int = 0  # rounds that went into choosing the problem, which max_rounds does not count
     # Converts a solver's state from a checkpoint of format 2, or returns None if it is of no use.
     upgraded: Callable[[Packed], Packed | None] = dict
+    choices: Packed = field(default_factory=dict)  # that depended on the nodes, for `keeping`
 
 
 class Problem(ABC):
@@ -38,6 +39,10 @@ class Problem(ABC):
 
     @abstractmethod
     def load(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Loaded]: ...
+
+    def keeping(self, choices: Packed) -> "Problem":
+        """Return the problem bound to a snapshot's choices, which other nodes might not make."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class SolverSnapshot(Snapshot):
     base: int  # the round at which the running solver began
     seconds: float
     format: int = CHECKPOINT_FORMAT
+    choices: Packed = field(default_factory=dict)  # see `Loaded`
 
 
 def solve_problem(
@@ -57,6 +63,8 @@ def solve_problem(
     """Solve the problem on one worker's agents, from the start or from the `saved` snapshot."""
     assert saved is None or isinstance(saved, SolverSnapshot)
     team.replaying = saved is not None
+    if saved is not None:
+        problem = problem.keeping(saved.choices)
     with team.steered(method.merges):
         loaded = yield from problem.load(team, sources, method)
     outcomes: list[Outcome] = []
@@ -79,7 +87,15 @@ def solve_problem(
             if team.wants_snapshot and not cut_short:
                 state, digests = pack(solver.state), list(loaded.digests)
                 yield Pause(
-                    SolverSnapshot(state, team.traffic, list(outcomes), digests, base, team.seconds)
+                    SolverSnapshot(
+                        state,
+                        team.traffic,
+                        list(outcomes),
+                        digests,
+                        base,
+                        team.seconds,
+                        choices=loaded.choices,
+                    )
                 )
             if team.wants_stop:
                 return "interrupted"
