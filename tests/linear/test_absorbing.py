@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
 
 import rayopt
-from rayopt.linear.least_squares import absorbing
+from rayopt.linear.least_squares import groups
 
 
 def fit(data, formula="y ~ x + z | worker + firm", **options):
@@ -50,7 +50,7 @@ def within(table, columns, absorbed, weights=None):
 @pytest.mark.parametrize("weight", [None, "w"])
 @pytest.mark.parametrize("absorbed", [["firm"], ["worker", "firm"], ["year", "worker", "firm"]])
 def test_slopes_errors_and_degrees_of_freedom(absorbed, weight, monkeypatch):
-    monkeypatch.setattr(absorbing, "_WAITING_ENTRIES", 1)
+    monkeypatch.setattr(groups, "_WAITING_ENTRIES", 1)
     whole = panel()
     table = without_singletons(whole, absorbed)
     left = within(table, ["x", "z", "y"], absorbed, weight)

@@ -11,11 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, sparse
 
 from rayopt.numerics.coded import CodedDesign, Coding
+from rayopt.numerics.demeaning import demeaning, without_singletons
 from rayopt.numerics.design import DenseDesign
 from rayopt.numerics.factor import Factor
 from rayopt.numerics.gram import GramProblem, GramSums
 from rayopt.numerics.least_squares import FactoredProblem, NullSpace
-from rayopt.numerics.levels import LevelSums, LevelSystem, demeaning, without_singletons
+from rayopt.numerics.levels import LevelSums, LevelSystem
 from tests.numerics import reference
 from tests.numerics.reference import errors, indicators, levels_of, rational, seeds, table, tables
 

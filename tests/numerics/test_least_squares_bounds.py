@@ -15,11 +15,12 @@ from rayopt.linear.least_squares.direct import Setting
 from rayopt.linear.penalty import Penalty
 from rayopt.linear.rows import Rows
 from rayopt.numerics.coded import CodedDesign, Coding
+from rayopt.numerics.demeaning import demeaning
 from rayopt.numerics.design import DenseDesign, design_of
 from rayopt.numerics.factor import Factor
 from rayopt.numerics.gram import Gram, GramProblem, GramSums
 from rayopt.numerics.least_squares import FactoredProblem
-from rayopt.numerics.levels import LevelSums, demeaning
+from rayopt.numerics.levels import LevelSums
 from rayopt.numerics.moments import Moments
 from rayopt.runtime.rounds.team import run_alone
 from tests.numerics import reference
