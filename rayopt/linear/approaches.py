@@ -1,7 +1,7 @@
 """Which solver fits which model, and what it has the agents accumulate from their rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -22,7 +22,7 @@ from rayopt.linear.least_squares.direct import (
 from rayopt.linear.least_squares.penalised import FactorSums, Folds, solve_folds
 from rayopt.linear.options import ModelOptions
 from rayopt.linear.penalty import Tuning
-from rayopt.linear.rows import Accumulator, Adapted, KeptRows, Layout, Rows
+from rayopt.linear.rows import Accumulator, Adapted, Contents, KeptRows, Layout, Rows
 from rayopt.linear.solvers import prepare_iteration
 from rayopt.linear.training import Prepared, Training
 from rayopt.linear.validation import Draw, prepare_tuned
@@ -58,6 +58,17 @@ class Approach(ABC, Generic[Held]):
 
     @abstractmethod
     def prepare(self, training: Training[Held]) -> Rounds[Prepared]: ...
+
+    def accumulated(self, contents: Contents) -> list[Held]:
+        """Return what each agent keeps from another pass over its rows."""
+
+        def of_agent(again: Callable[[], Iterable[Rows]]) -> Held:
+            accumulator = self.accumulator()
+            for rows in again():
+                accumulator.add(rows)
+            return accumulator.finished()
+
+        return in_threads(of_agent, contents.again)
 
     def _setting(self, training: Training[object]) -> Setting:
         wanted = training.size <= self.options.most_in_covariance
@@ -154,14 +165,7 @@ class FromGram(Approach[Gram]):
         # A Gram matrix cannot tell the columns apart: read again, for QR if the rows allow it.
         kind = FromFactors if tall or training.width < DENSE_LIMIT else FromRows
         approach: Approach[Any] = kind(self.options, None, self.layout, 0)
-
-        def accumulated(agent: int) -> object:
-            accumulator = approach.accumulator()
-            for rows in training.contents.again[agent]():
-                accumulator.add(rows)
-            return accumulator.finished()
-
-        held: Any = in_threads(accumulated, range(len(training.team)))
+        held = approach.accumulated(training.contents)
         return (yield from approach.prepare(replace(training, held=held)))
 
 

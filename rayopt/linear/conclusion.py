@@ -85,6 +85,9 @@ def _held_model(training: Training[object], outcomes: list[Outcome]) -> StoredMo
 
 
 def _users_model(prepared: Prepared, held: StoredModel) -> StoredModel:
+    if mapped := prepared.training.contents.mapped:
+        weights = mapped.features.by_landmark(held.weights)
+        return replace(held, weights=weights, kernel=mapped.features.kernel, inputs=mapped.inputs)
     moments = prepared.training.columns.moments
     units = 1.0 if prepared.units is None else prepared.units
     deviations = np.sqrt(moments.squares / moments.weight) * units
@@ -107,7 +110,7 @@ def _coefficients(model: StoredModel, classes: Sequence[str]) -> dict[str, objec
 
 
 def _warn_of_columns(prepared: Prepared, training: Training[object]) -> None:
-    if training.loss.is_svm:
+    if training.loss.is_svm or training.contents.mapped:
         return
     told = prepared.absorbed.within.explained if prepared.absorbed else np.zeros(0, int)
     names, rows = training.contents.columns, training.contents.rows
@@ -238,6 +241,8 @@ def conclude(
     model, bins = _users_model(prepared, held), None
     summary: dict[str, Any] = {"target": contents.target, "rows": contents.rows}
     summary |= _coefficients(model, training.classes)
+    if model.kernel:
+        summary["coef"] = None  # they belong to landmarks, and are in the model
     if training.classes:
         summary |= yield from _classification_figures(training, held, outcomes)
     else:

@@ -27,6 +27,7 @@ from rayopt.linear.model import Model, model_of, predictor_for
 from rayopt.linear.options import (
     GROUPS,
     ErrorKind,
+    KernelOptions,
     ModelOptions,
     NetworkOptions,
     TestOptions,
@@ -171,7 +172,9 @@ def describe(data: object, kind: str, given: Mapping[str, object]) -> Fit:
         source = Frames(data, read, columns)
     else:
         source = Files(find_files(as_paths(data)), read, columns)
-        workload = as_tables(model, test, columns, network, solver, cluster, read)
+        workload = as_tables(
+            model, model.kernel or KernelOptions(), test, columns, network, solver, cluster, read
+        )
         workload["data"] = {
             "problem": kind,
             "files": as_paths(data),

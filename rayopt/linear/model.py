@@ -158,9 +158,10 @@ class Model:
             if model.effects:
                 raise InputError("A model with absorbed effects needs their columns: give a table.")
             X = as_matrix("data", data)
-            if X.shape[1] != len(model.columns):
+            if X.shape[1] != len(model.table_columns):
                 raise InputError(
-                    f"The matrix has {X.shape[1]} columns, but the model has {len(model.columns)}."
+                    f"The matrix has {X.shape[1]} columns, but the model has "
+                    f"{len(model.table_columns)}."
                 )
             return model.scores(design_of(X))
         parts = parts_of([data], options, column_hints(model))

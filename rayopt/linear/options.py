@@ -26,6 +26,9 @@ _ERROR_NAMES = {"hc1": "robust", "hetero": "robust", "iid": "classical", "nonrob
 MOST_WITH_ERRORS = 5000  # coefficients; past this, their matrices cost more than the fit
 MOST_UNASKED = 1500  # coefficients whose covariance (18 MB) is kept even if it was not asked for
 _FOLDS = 5  # scikit-learn's default
+_DEGREE = 3  # scikit-learn's default
+_KERNEL_RIDGE = 1.0  # likewise; with none, a kernel would fit the noise
+_MOST_LANDMARKS = 16_384  # their factor takes 2 GB
 _MOST_FOLDS = 100  # each has a factor of its own
 
 
@@ -81,6 +84,77 @@ def _penalty(text: str) -> float | str:
 
 def _has_siblings(loss: Loss) -> bool:
     return sum(other.kind == loss.kind for other in LOSSES) > 1
+
+
+def _gamma(text: str) -> float | str:
+    try:
+        return text if text in ("scale", "auto") else float(text)
+    except ValueError:
+        raise InputError(f'gamma is a number, scale or auto, not "{text}".') from None
+
+
+def _landmarks(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise InputError(f'landmarks is a count such as 1000, not "{text}".') from None
+
+
+@dataclass(frozen=True, eq=False)
+class KernelOptions:
+    PANEL = "Kernel"
+    TABLE = "data"
+
+    kernel: str | None = option(
+        None, "Fit a nonlinear model: exp(−γ‖x − x'‖²), or (γ·x·x' + coef0)^degree.", "rbf|poly"
+    )
+    gamma: float | str | None = option(
+        None,
+        "The kernel's γ: a number, scale (default: 1 over the columns' total variance) or auto.",
+        "G",
+        parse=_gamma,
+        toml=float | str | None,
+    )
+    degree: int | None = option(None, "The polynomial's degree (default: 3).", "D")
+    coef0: float | None = option(None, "The polynomial's constant (default: 1).", "R")
+    # A count, or the points themselves as rows, in the data's units.
+    landmarks: Any = option(
+        None,
+        "How many landmarks span the kernel (default: by the table's size, up to 4,096).",
+        "M",
+        parse=_landmarks,
+        toml=int | list[list[float]] | None,
+    )
+    scale: bool = option(True, "Give the kernel the columns as they are, not standardised.")
+
+    def __post_init__(self) -> None:
+        if self.kernel not in (None, "linear", "rbf", "poly"):
+            raise InputError(f'kernel is rbf, poly or linear, not "{self.kernel}".')
+        for each in options_of(self):
+            needs = ("poly",) if each.name in ("degree", "coef0") else ("rbf", "poly")
+            given = each.name != "kernel" and getattr(self, each.name) is not each.default
+            if given and self.kernel not in needs:
+                raise InputError(f"{each.flag} needs --kernel {' or '.join(needs)}.")
+        if not isinstance(self.gamma, str | None):
+            require_positive("gamma", self.gamma)
+        require_count("degree", self.power)
+        require_positive("coef0", self.constant, zero=True)  # or it would be no kernel
+        if self.landmarks is not None and not hasattr(self.landmarks, "__len__"):
+            require_count("landmarks", self.landmarks)
+            if self.landmarks > _MOST_LANDMARKS:
+                raise InputError(
+                    f"landmarks can be {_MOST_LANDMARKS:,} at most, as every agent holds a matrix "
+                    "with a row and a column for each."
+                )
+
+    @property
+    def power(self) -> int:
+        return _DEGREE if self.degree is None else self.degree
+
+    @property
+    def constant(self) -> float:
+        """coef0. At zero, a polynomial would have no terms of lower degree."""
+        return 1.0 if self.coef0 is None else self.coef0
 
 
 @dataclass(frozen=True)
@@ -167,6 +241,7 @@ class ModelOptions:
     absorbs: bool = False  # whether the columns have absorbed effects, which hold the intercept
     covariance: bool = True  # whether it is wanted beside the errors; it is d×d, for the driver
     parameters: Mapping[str, float] = field(default_factory=dict)  # the loss's own options
+    kernel: KernelOptions | None = None
 
     def __post_init__(self) -> None:
         default = find_loss(self.kind)
@@ -178,6 +253,7 @@ class ModelOptions:
             raise InputError(f"{chosen.name} have no classes. Leave out positive and class_weight.")
         ErrorKind.of(self.errors)
         self._check_penalties()
+        self._check_kernel()
         if self.C not in (None, "auto"):
             require_positive("C", self.C)
         pair = hasattr(self.bounds, "__len__") and len(self.bounds) == 2
@@ -215,6 +291,21 @@ class ModelOptions:
                 "Give the ridge as a number instead."
             )
 
+    def _check_kernel(self) -> None:
+        of_columns = {
+            "a lasso": self.lasso,
+            "bounds": self.bounds is not None,
+            "absorbed effects": self.absorbs,
+            "standard errors": self.errors not in (None, "none"),
+            "a penalty in standard units": self.penalty_units == "standard",
+        }
+        for name, given in of_columns.items():
+            if given and self.kernel:
+                raise InputError(
+                    f"A kernel model has no coefficient for each column, so it cannot have {name}. "
+                    "Leave that out, or the kernel."
+                )
+
     @property
     def automatic(self) -> bool:
         return "auto" in (self.ridge, self.lasso, self.C)
@@ -231,7 +322,7 @@ class ModelOptions:
     @property
     def units(self) -> str:
         """The penalty's units: data or standard."""
-        return self.penalty_units or ("standard" if self.automatic else "data")
+        return self.penalty_units or ("standard" if self.automatic and not self.kernel else "data")
 
     @property
     def tuned(self) -> bool:
@@ -247,7 +338,7 @@ class ModelOptions:
     def most_in_covariance(self) -> int:
         """The most coefficients whose whole covariance is kept."""
         kind = ErrorKind.of(self.errors)
-        if kind.name == "none" or self.tuned or self.ridge or not self.covariance:
+        if kind.name == "none" or self.kernel or self.tuned or self.ridge or not self.covariance:
             return 0
         return MOST_WITH_ERRORS if kind.asked else MOST_UNASKED
 
@@ -255,7 +346,11 @@ class ModelOptions:
 def model_options(kind: str, given: Mapping[str, object]) -> ModelOptions:
     """The model's options, and those that its loss declares, from the values given by name."""
     options = filled(ModelOptions, given, kind=kind)
-    loss = options.loss_function
+    loss, kernel = options.loss_function, filled(KernelOptions, given)
+    if kernel.kernel in ("rbf", "poly"):
+        ridge = _KERNEL_RIDGE if options.ridge is None and not loss.is_svm else options.ridge
+        errors = options.errors or ("none" if loss.likelihood else None)
+        options = replace(options, kernel=kernel, ridge=ridge, errors=errors)
     for other in PARAMETERISED:
         for each in options_of(other):
             if given.get(each.name) is not None and not each.applies(loss):
@@ -304,6 +399,7 @@ class TestOptions:
 GROUPS = (
     ModelOptions,
     *PARAMETERISED,
+    KernelOptions,
     TestOptions,
     ColumnOptions,
     NetworkOptions,

@@ -315,7 +315,7 @@ def _table_blocks(task: _PartTask, tally: _Tally, kept: list[list[str | None]]) 
 def _libsvm_blocks(part: Part, model: StoredModel, tally: _Tally) -> Iterator[Rows]:
     if not isinstance(part.table, Libsvm):  # it is empty
         return
-    base, width = model.libsvm_base or 0, model.weights.shape[1]
+    base, width = model.libsvm_base or 0, len(model.table_columns)
     for X, y, _ in part.table.blocks(part.span):
         tally.outside += int(((X.indices < base) | (X.indices >= base + width)).sum())
         if model.classes is not None:

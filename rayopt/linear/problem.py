@@ -10,10 +10,11 @@ import numpy as np
 from rayopt.constraints import Box
 from rayopt.linear.approaches import Approach, approach_for
 from rayopt.linear.conclusion import conclude, conclude_several
+from rayopt.linear.kernels.mapping import agree_on_features, as_features
 from rayopt.linear.least_squares.penalised import Folds
 from rayopt.linear.options import ModelOptions
 from rayopt.linear.penalty import Penalty, Tuning
-from rayopt.linear.rows import Reader, Rows
+from rayopt.linear.rows import Contents, KeptRows, Layout, Reader, Rows
 from rayopt.linear.training import Prepared, Training
 from rayopt.methods.base import Method
 from rayopt.methods.routine import Loaded, Problem
@@ -23,6 +24,8 @@ from rayopt.runtime.rounds import Rounds, Team
 
 EXACT_GAP = 1e-6  # an SVM's default duality gap under newton with a d×d factor
 LOOSE_GAP = 1e-3  # and under the methods to which each further digit costs many rounds
+WIDE_KERNEL_GAP = 1e-2  # the landmarks leave a kernel's objective far further from the exact one
+_BESIDE_FEATURES = 0.25  # of an allowance: the share of the table's own rows, which are seldom read
 
 
 def penalty_of(options: ModelOptions) -> Penalty:
@@ -72,6 +75,39 @@ class LinearProblem(Problem):
     more_targets: int = 0  # of the rows' last columns, each to be fitted as the target is
     allowance: int | None = None  # each agent's bytes; by default, a share of its node's
 
+    def _gap(self, method: Method, width: int) -> float:
+        """Return the duality gap at which an SVM of so many columns stops."""
+        if not self.default_tol:
+            return method.goal.tol
+        narrow = width + bool(self.options.intercept) <= DENSE_LIMIT
+        if self.options.kernel:
+            return LOOSE_GAP if narrow else WIDE_KERNEL_GAP
+        return EXACT_GAP if method.merges and narrow else LOOSE_GAP
+
+    def _features(
+        self,
+        team: Team,
+        sources: Sequence[Any],
+        method: Method,
+        choose: Callable[[Layout], Approach[Any]],
+        allowance: int,
+    ) -> Rounds[tuple[Contents, list[Any]]]:
+        """Read the rows, and accumulate their kernel features in their place."""
+        options, loss = self.options, self.options.loss_function
+        assert options.kernel is not None
+        for_rows = int(_BESIDE_FEATURES * allowance)
+        with team.reading():
+            table, rows = yield from self.reader.read(
+                team, sources, KeptRows, options.folded, for_rows
+            )
+        gap = self._gap(method, 0) if loss.is_svm else 0.0
+        features = yield from agree_on_features(
+            team, options.kernel, table, rows, by_class=loss.classifies, gap=gap, seed=self.seed
+        )
+        contents = as_features(features, options.kernel, table, rows, gap)
+        contents.layout = contents.layout._replace(allowance=allowance - for_rows)
+        return contents, choose(contents.layout).accumulated(contents)
+
     def _read(
         self, team: Team, sources: Sequence[Any], method: Method
     ) -> Rounds[tuple[Approach[Any], Training[Any]]]:
@@ -79,18 +115,20 @@ class LinearProblem(Problem):
         direct = 0 if self.more_targets else self.direct  # only factors and rows can be cut up
         choose = partial(approach_for, options, tuning_of(options, self.seed), method, direct)
         allowance = self.allowance or default_allowance(len(team))
-        with team.reading():
-            contents, held = yield from self.reader.read(
-                team,
-                sources,
-                lambda layout: choose(layout).accumulator(),
-                options.folded,
-                allowance,
-            )
+        if options.kernel:
+            contents, held = yield from self._features(team, sources, method, choose, allowance)
+        else:
+            with team.reading():
+                contents, held = yield from self.reader.read(
+                    team,
+                    sources,
+                    lambda layout: choose(layout).accumulator(),
+                    options.folded,
+                    allowance,
+                )
         intercept = bool(options.intercept)
-        if self.default_tol and loss.is_svm:
-            exact = method.merges and len(contents.columns) + intercept <= DENSE_LIMIT
-            method = method.with_tol(EXACT_GAP if exact else LOOSE_GAP)
+        if loss.is_svm:
+            method = method.with_tol(self._gap(method, len(contents.columns)))
         penalty = penalty_of(options)
         width = len(contents.columns) - self.more_targets
         penalty.limits(width)  # which refuses bounds for another number of columns

@@ -18,6 +18,7 @@ from rayopt.runtime.rounds import Rounds, Team
 
 if TYPE_CHECKING:
     from rayopt.linear.encoding.encoding import Encoding
+    from rayopt.numerics.kernel import Features
 
 _BY_ROW = ("weights", "offset", "positions", "clusters")  # the arrays that rows may lack
 
@@ -82,6 +83,13 @@ class Adapted(Generic[Held]):
     finished: Callable[[], Held]
 
 
+class Mapped(NamedTuple):
+    """How a table's columns became a kernel's features."""
+
+    features: "Features"
+    inputs: list[str]  # the table's own columns
+
+
 @dataclass
 class Contents:
     """What reading has found out, beside the rows themselves."""
@@ -97,6 +105,7 @@ class Contents:
     digests: list[str] = field(default_factory=list)
     again: Sequence[Callable[[], Iterable[Rows]]] = ()  # each agent's rows, in another pass
     statistics: Columns | None = None  # once a solver has pooled them
+    mapped: Mapped | None = None  # if `columns` are a kernel's features
 
 
 class Reader(ABC):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from rayopt.linear.encoding.encoding import Encoding
 from rayopt.losses import Loss, find_loss
 from rayopt.numerics.arrays import Array
 from rayopt.numerics.design import Design
+from rayopt.numerics.kernel import Kernel
 
 Label: TypeAlias = str | int | float | bool  # a class, as JSON holds it
 INTERCEPT = "(intercept)"
@@ -50,9 +52,17 @@ class StoredModel:
     deviations: Array | None = None  # of the columns, by which effects can be compared
     effects: Sequence[Effects] = ()  # of `encoding.absorbed`; they have a file of their own
     covariance: Array | None = None  # of all the (w, b); it is saved with the run's arrays
+    kernel: Kernel | None = None  # with one, `columns` are its values at the landmarks
+    inputs: list[str] | None = None  # and these are the table's columns
+
+    @property
+    def table_columns(self) -> list[str]:
+        """The columns that `scores` takes."""
+        return self.columns if self.inputs is None else self.inputs
 
     def scores(self, X: Design, offset: Array | None = None) -> Array:
-        scores = X.scores(self.weights.T) + self.intercepts
+        products = X.scores if self.kernel is None else partial(self.kernel.scores, X)
+        scores = products(self.weights.T) + self.intercepts
         return scores if offset is None else scores + offset[:, None]
 
     @property
@@ -92,6 +102,7 @@ class StoredModel:
             "encoding": encoding if self.libsvm_base is None else {"libsvm_base": self.libsvm_base},
             "standard_errors": None if errors is None else errors.tolist(),
             "deviations": None if self.deviations is None else self.deviations.tolist(),
+            "kernel": self.kernel and self.kernel.as_dict() | {"columns": self.inputs},
         }
 
     @classmethod
@@ -101,7 +112,13 @@ class StoredModel:
         encoding = Encoding.from_dict(stored) if stored and base is None else None
         weights = np.array(content["coef"], dtype=float)
         intercepts = np.array(content["intercept"], dtype=float)
-        width = encoding.width if encoding else len(content["columns"])
+        kernel = Kernel.from_dict(content["kernel"]) if content.get("kernel") else None
+        inputs = content["kernel"]["columns"] if kernel else None
+        width = encoding.width if encoding else len(inputs or content["columns"])
+        if kernel:
+            if kernel.landmarks.shape[1] != width:
+                raise ValueError("its landmarks do not match its columns")
+            width = len(kernel.landmarks)
         if intercepts.ndim != 1 or weights.shape != (len(intercepts), width):
             raise ValueError("its coefficients do not match its columns and intercepts")
         errors = content.get("standard_errors")
@@ -117,4 +134,6 @@ class StoredModel:
             None if errors is None else np.array(errors, dtype=float, ndmin=2),
             np.array(content["deviations"], float) if content.get("deviations") else None,
             effects,
+            kernel=kernel,
+            inputs=inputs,
         )

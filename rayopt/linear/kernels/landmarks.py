@@ -1,0 +1,115 @@
+"""Choosing landmarks by k-means, without a row leaving its agent.
+
+Each agent clusters its own rows, a class at a time, and gives out only the centres of clusters that
+have several rows. Together they give more centres than are wanted, which one more pass of k-means
+then joins.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rayopt.linear.rows import Rows
+from rayopt.numerics.arrays import Array, Matrix, dense, row_squares
+from rayopt.numerics.kernel import Frame, squared_lengths
+
+LEAST_ROWS = 3  # in a centre that leaves its agent: from two, whoever knows one learns the other
+_SAMPLED_ROWS = 12  # for each centre; more would hardly move it
+_SAMPLED_ENTRIES = 1 << 25  # in all, which bounds the copy, unless the centres need more rows
+_PASSES = 2  # of Lloyd's iteration: a third gains nothing in accuracy
+_SURPLUS = 1.3  # of seeds over centres, as some clusters end too small
+_DISTANCES = 1 << 20  # worked out at a time
+_NO_SPREAD = 1e-5  # of the rows' squared length: in singles, rows within this may be one point
+
+
+class Centres(NamedTuple):
+    points: Array
+    counts: Array  # of the rows behind each
+
+
+def joined(parts: Sequence[Centres]) -> Centres:
+    return Centres(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _nearest(points: Matrix, centres: Array) -> Array:
+    halves, count = row_squares(centres) / 2, max(_DISTANCES // len(centres), 1)
+    nearest = [np.zeros(0, int)]
+    for start in range(0, points.shape[0], count):
+        closeness = points[start : start + count] @ centres.T
+        closeness -= halves
+        nearest.append(closeness.argmax(axis=1))
+    return np.concatenate(nearest)
+
+
+def _means(points: Matrix, labels: Array, weights: Array) -> tuple[Centres, Array]:
+    """Return the clusters that are not empty, and each point's place among them."""
+    _, labels = np.unique(labels, return_inverse=True)
+    counts = np.bincount(labels, weights)
+    shares = (weights / counts[labels]).astype(points.dtype)
+    members = sparse.csr_array((shares, (labels, np.arange(len(labels)))))
+    return Centres(dense(members @ points), counts), labels
+
+
+def _clustered(points: Matrix, count: int, mean: Array) -> Centres:
+    """Return up to `count` centres of rows that are in random order, each of several rows."""
+    ones = np.ones(points.shape[0])
+    centres = Centres(dense(points[:count]), ones[:count])
+    for _ in range(_PASSES):
+        centres, labels = _means(points, _nearest(points, centres.points), ones)
+    small = centres.counts < LEAST_ROWS
+    small[centres.counts.argmax()] = False
+    strays, large = np.flatnonzero(small[labels]), np.flatnonzero(~small)
+    labels[strays] = large[_nearest(points[strays], centres.points[large])]
+    centres, labels = _means(points, labels, ones)
+    # The centre of equal rows would be one of them, so the table's mean joins such a cluster.
+    squares = np.bincount(labels, squared_lengths(points)) / centres.counts
+    alike = squares - row_squares(centres.points) <= _NO_SPREAD * squares
+    shares = alike / (centres.counts + 1)
+    return Centres(centres.points + shares[:, None] * (mean - centres.points), centres.counts)
+
+
+def _groups(rows: Rows, by_class: bool) -> list[Array]:
+    """Return the rows of each class. Classes that are too small to cluster form one group."""
+    if not by_class:
+        return [np.arange(len(rows))]
+    _, labels, counts = np.unique(rows.y, return_inverse=True, return_counts=True)
+    labels = np.where(counts[labels] < LEAST_ROWS, -1, labels)
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def local_centres(
+    rows: Rows, frame: Frame, mean: Array, count: float, by_class: bool, seed: Sequence[int]
+) -> Centres:
+    """Return about `count` centres of one agent's rows. `mean` is the table's, in the frame.
+
+    A class's share goes with the root of its size, so that a rare one is still outlined.
+    """
+    random = np.random.default_rng(seed)
+    groups = [group for group in _groups(rows, by_class) if len(group) >= LEAST_ROWS]
+    roots = np.sqrt([len(group) for group in groups])
+    found = [Centres(np.zeros((0, rows.X.width), np.float32), np.zeros(0))]
+    for group, root in zip(groups, roots, strict=True):
+        seeds = min(int(np.ceil(_SURPLUS * count * root / roots.sum())), len(group) // LEAST_ROWS)
+        affordable = max(_SAMPLED_ENTRIES // max(rows.X.width, 1), 2 * LEAST_ROWS * seeds)
+        size = min(_SAMPLED_ROWS * seeds, affordable, len(group))
+        sample = np.sort(random.choice(group, size, replace=False))
+        points, offset = frame.points(rows.X.take(sample), np.float32)
+        centres = _clustered(points[random.permutation(size)], seeds, mean + offset)
+        found.append(Centres((centres.points - offset).astype(np.float32), centres.counts))
+    return joined(found)
+
+
+def reduced(centres: Centres, count: int, seed: int) -> Array:
+    """Return at most `count` landmarks: those centres, or means of neighbours among them."""
+    if len(centres.counts) <= count:
+        return centres.points
+    chosen = np.random.default_rng(seed).permutation(len(centres.counts))
+    labels = np.empty(len(chosen), int)
+    labels[chosen[:count]] = np.arange(count)
+    labels[chosen[count:]] = _nearest(
+        centres.points[chosen[count:]], centres.points[chosen[:count]]
+    )
+    return _means(centres.points, labels, centres.counts)[0].points
