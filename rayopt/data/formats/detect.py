@@ -42,7 +42,7 @@ def _by_content(file: File, options: ReadOptions, hints: Sequence[str]) -> Table
         return NumpyFile(file, options)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return Workbook(file, options, hints)
-    text, remarks = open_text(file, start, options.encoding)
+    text, remarks = open_text(file, packed, start, options.encoding)
     sample = first_lines(text)
     if not sample.strip():
         raise NoRows(f"{file} is empty: it has no rows. Check that it was saved completely.")

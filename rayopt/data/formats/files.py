@@ -5,22 +5,27 @@ import gzip
 import io
 import lzma
 import os
+import sys
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from typing import IO
+from typing import IO, TypeVar, cast
 
 import pyarrow as pa
 
 from rayopt.data import limits
 from rayopt.data.columns.batch import Header
 from rayopt.data.formats.names import Partitions, data_among
-from rayopt.data.formats.urls import file_system, is_url
+from rayopt.data.formats.remote import Piece, RemoteObject, RemoteStream, expect
+from rayopt.data.formats.urls import is_url
 from rayopt.errors import InputError, RayoptError
 
+T = TypeVar("T")
 PARQUET_MAGIC = b"PAR1"
+_FILES_AHEAD = 8  # that are fetched from a store while an earlier one is read
 _FAILURES = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 
 
@@ -35,6 +40,11 @@ class File:
     size: int | None = field(default=None, compare=False)  # as it was listed
     declared: Header | None = field(default=None, compare=False)  # by its table's log
     remarks: tuple[str, ...] = ()  # warnings about the whole listing, kept on its first file
+    remote: RemoteObject | None = field(default=None, compare=False, repr=False)  # for a URL
+
+    def __post_init__(self) -> None:
+        if self.remote is None and is_url(self.location):
+            object.__setattr__(self, "remote", RemoteObject(self.location, self.name))
 
     def __str__(self) -> str:
         return self.name
@@ -57,33 +67,31 @@ class File:
 
     def raw(self) -> IO[bytes]:
         """Open the bytes as they are stored, without unpacking."""
-        if not is_url(self.location):
+        if self.remote is None:
             return open(self.location, "rb")
-        return self.native()
-
-    def native(self) -> pa.NativeFile:
-        """Open the stored bytes with pyarrow, whose readers then need no call into Python."""
-        if not is_url(self.location):
-            return pa.OSFile(self.location)
-        system, path = file_system(self.location)
-        return system.open_input_file(path)
+        return cast(IO[bytes], RemoteStream(self.remote))
 
     @property
     def stamp(self) -> tuple[int, int]:
-        """The size as stored, and the time of the last change."""
+        """The size as stored, and the time of the last change; in a store, as they were listed."""
         with self.guarded():
-            if not is_url(self.location):
-                status = os.stat(self.location)
-                return status.st_size, status.st_mtime_ns
-            system, path = file_system(self.location)
-            info = system.get_file_info(path)
-            return info.size, info.mtime_ns
+            if self.remote is not None:
+                return self.remote.stamp
+            status = os.stat(self.location)
+            return status.st_size, status.st_mtime_ns
+
+    def prefetch(self, only_small: bool = False) -> Piece | None:
+        """Begin to fetch the file's head from its store. The result keeps that in memory."""
+        if self.remote is None or self.size is None or (only_small and not self.remote.small):
+            return None
+        return self.remote.piece(*self.remote.head)
 
     @contextmanager
     def open(self) -> Iterator[tuple[IO[bytes], bool]]:
         """The content, unpacked, and whether it was packed and so can only be read in order."""
         with self.guarded(), ExitStack() as stack:
-            stream, packed = stack.enter_context(self.raw()), False
+            stream = raw = stack.enter_context(self.raw())
+            packed = False
             names = [self.member] if self.member else archive_names(stream)
             if names is not None:
                 members = data_among(names)[0]
@@ -92,6 +100,8 @@ class File:
                 stream, packed = stack.enter_context(zipfile.ZipFile(stream).open(members[0])), True
             if (decompressed := _decompressed(stream)) is not None:
                 stream, packed = stack.enter_context(decompressed), True
+            if packed:
+                expect(raw, sys.maxsize)
             yield stream, packed
 
     def require_sane_size(self, unpacked: int, most: int | None = None) -> None:
@@ -111,6 +121,7 @@ class File:
         """The content with random access; in memory if it was packed."""
         with self.open() as (stream, packed):
             if not packed:
+                expect(stream, sys.maxsize)
                 yield stream
                 return
             content = io.BytesIO()
@@ -119,6 +130,17 @@ class File:
                 self.require_sane_size(content.tell(), limits.MAX_IN_MEMORY_BYTES)
             content.seek(0)
             yield content
+
+
+def fetching_ahead(items: Iterable[T], prefetch: Callable[[T], Piece | None]) -> Iterator[T]:
+    """Yield each item, once `prefetch` has been called for it and for the next few."""
+    waiting: deque[tuple[T, Piece | None]] = deque()
+    for item in items:
+        waiting.append((item, prefetch(item)))
+        if len(waiting) > _FILES_AHEAD:
+            yield waiting[0][0]
+            waiting.popleft()
+    yield from (item for item, _ in waiting)
 
 
 def _decompressed(stream: IO[bytes]) -> IO[bytes] | pa.NativeFile | None:

@@ -1,18 +1,18 @@
 """Parquet files: a large one by row groups, and many small ones as one table."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from itertools import groupby
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from itertools import accumulate, groupby, starmap
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
 from rayopt.data.formats.arrow import ArrowTable, named_range
-from rayopt.data.formats.files import File
+from rayopt.data.formats.files import File, fetching_ahead
+from rayopt.data.formats.remote import Range, RemoteStream
 from rayopt.data.formats.table import Scan, Span, even_span
-from rayopt.data.formats.urls import file_system, is_url
 from rayopt.data.options import ReadOptions
 from rayopt.numerics.arrays import Array
 
@@ -43,11 +43,16 @@ def _seconds(column: pa.Array) -> pa.Array:
     return pa.array(counts.reshape(-1, 3) @ np.array(_INTERVAL_SECONDS), mask=gaps)
 
 
+def _ancestors(path: str) -> Iterator[str]:
+    """Yield the names of which a nested column's dotted path may be a part, and the path itself."""
+    return accumulate(path.split("."), "{}.{}".format)
+
+
 class Parquet(ArrowTable):
     def __init__(self, file: File, options: ReadOptions, packed: bool) -> None:
         self.file = file
         self._packed = packed
-        self._remote = is_url(file.location) and not packed
+        self._remote = file.remote is not None and not packed
         self._footer = None  # kept where reading it again would be another request
         with self._reader() as reader:
             schema, footer = reader.schema_arrow, reader.metadata
@@ -64,20 +69,41 @@ class Parquet(ArrowTable):
         super().__init__(file, options, readable, footer.num_rows)
 
     @contextmanager
-    def _reader(self, coded: Sequence[str] = ()) -> Iterator["ParquetFile"]:
-        """Open the file. From an object store, a row group's columns come in a few large reads."""
+    def _reader(
+        self, coded: Sequence[str] = (), wanted: Iterable[Range] = ()
+    ) -> Iterator["ParquetFile"]:
+        """Open the file. From an object store, the `wanted` bytes come in a few large reads."""
         from pyarrow import parquet
 
-        file = self.file
-        with file.guarded(), file.seekable() if self._packed else file.native() as stream:
+        with self.file.guarded(), self._stream() as stream:
+            if isinstance(stream, RemoteStream):
+                stream.expect_only(wanted)
             yield parquet.ParquetFile(
                 stream,
                 metadata=self._footer,
                 read_dictionary=list(coded),
                 buffer_size=0 if self._remote else _LOCAL_BUFFER,
-                pre_buffer=self._remote,
+                pre_buffer=False,
                 coerce_int96_timestamp_unit=_INT96_UNIT,
             )
+
+    def _stream(self) -> AbstractContextManager[object]:
+        if self._packed:
+            return self.file.seekable()
+        # With pyarrow's own file, its reader needs no call into Python.
+        return self.file.raw() if self._remote else pa.OSFile(self.file.location)
+
+    def _chunks(self, groups: range, names: Sequence[str]) -> Iterator[Range]:
+        """Yield where these columns lie in these row groups."""
+        footer, wanted = self._footer, set(names)
+        assert footer is not None
+        paths = [footer.schema.column(k).path for k in range(footer.num_columns)]
+        leaves = [k for k, path in enumerate(paths) if not wanted.isdisjoint(_ancestors(path))]
+        for group in map(footer.row_group, groups):
+            for chunk in map(group.column, leaves):
+                start = chunk.dictionary_page_offset or chunk.data_page_offset
+                start = min(start, chunk.data_page_offset)
+                yield start, start + chunk.total_compressed_size
 
     def span(self, part: int, parts: int, scans: Sequence[Scan]) -> Span:
         """A part's rows. In an object store they are whole row groups, so none is fetched twice."""
@@ -103,8 +129,10 @@ class Parquet(ArrowTable):
         names = [self._names[k] for k in fields]
         first = int(np.searchsorted(self._starts, span[0], "right")) - 1
         position = int(self._starts[first])
-        with self._reader([name for name in names if name in self._text]) as reader:
-            for group in range(first, reader.num_row_groups):
+        groups = range(first, int(np.searchsorted(self._starts, span[1])))
+        coded = [name for name in names if name in self._text]
+        with self._reader(coded, self._chunks(groups, names)) as reader:
+            for group in groups:
                 for batch in reader.iter_batches(size, [group], names, use_threads=False):
                     wanted = batch[max(span[0] - position, 0) : span[1] - position]
                     position += batch.num_rows
@@ -123,14 +151,11 @@ class Bundle(ArrowTable):
     def __init__(
         self, files: Sequence[File], fragments: list["Fragment"], options: ReadOptions
     ) -> None:
-        from pyarrow import dataset
-
         self.files = files
         self.file = files[0]
         schema = fragments[0].physical_schema
-        self._dataset = dataset.FileSystemDataset(
-            fragments, schema, fragments[0].format, fragments[0].filesystem
-        )
+        self._schema = schema
+        self._fragments = None if self.file.remote else fragments  # those hold the files' bytes
         self._counts = np.array([fragment.metadata.num_rows for fragment in fragments])
         self._held: dict[str, pa.ChunkedArray] = {}
         self._names = schema.names
@@ -159,12 +184,19 @@ class Bundle(ArrowTable):
     def _fields(self, span: Span, fields: list[int], size: int) -> Iterator[list[pa.Array]]:
         names = [self._names[k] for k in fields]
         if not self._held.keys() >= set(names):
-            with self.file.guarded():
-                table = self._dataset.to_table(columns=names)
-            self._held = dict(zip(names, table.columns, strict=True))
+            self._held = dict(zip(names, self._table(names).columns, strict=True))
         for start in range(*span, size):
             stop = min(start + size, span[1])
             yield [self._held[name][start:stop].combine_chunks() for name in names]
+
+    def _table(self, names: list[str]) -> pa.Table:
+        from pyarrow import dataset
+
+        with self.file.guarded():
+            fragments = self._fragments or [fragment for _, fragment in _fragments(self.files)]
+            form, system = fragments[0].format, fragments[0].filesystem
+            table = dataset.FileSystemDataset(fragments, self._schema, form, system)
+            return table.to_table(columns=names)
 
     def release(self) -> None:
         self._held = {}
@@ -176,26 +208,35 @@ def _can_be_bundled(fragment: "Fragment") -> bool:
     return not (_intervals(footer) or named_range(fragment.physical_schema, footer.num_rows))
 
 
-def bundles(files: Sequence[File], options: ReadOptions) -> Iterator[Bundle | File]:
-    """Join runs of like Parquet files into bundles, in order. Any other file comes by itself."""
-    from pyarrow import dataset
+def _fragments(files: Sequence[File]) -> Iterator[tuple[File, "Fragment"]]:
+    """Yield each file as `pyarrow.dataset` takes it. One in a store is fetched whole."""
+    from pyarrow import dataset, fs
 
     reading = dataset.ParquetReadOptions(coerce_int96_timestamp_unit=_INT96_UNIT)
-    form = dataset.ParquetFileFormat(reading)
+    form, local = dataset.ParquetFileFormat(reading), fs.LocalFileSystem()
+    for file in fetching_ahead(files, File.prefetch):
+        if file.remote is None:
+            path = file.location.replace(os.sep, "/")
+            yield file, form.make_fragment(path, local, file_size=file.size)
+        else:
+            with file.guarded(), file.raw() as stream:
+                content = pa.py_buffer(stream.read())
+            yield file, form.make_fragment(content)
 
-    def opened(file: File) -> tuple[File, "Fragment | None", object]:
-        system, path = file_system(file.location)
-        fragment = form.make_fragment(path.replace(os.sep, "/"), system, file_size=file.size)
+
+def bundles(files: Sequence[File], options: ReadOptions) -> Iterator[Bundle | File]:
+    """Join runs of like Parquet files into bundles, in order. Any other file comes by itself."""
+
+    def opened(file: File, fragment: "Fragment") -> tuple[File, "Fragment | None", object]:
         try:
             fragment.ensure_complete_metadata()
         except (pa.ArrowException, OSError):
             return file, None, None
         keys = [key for key, _ in file.partitions]
         schema = fragment.physical_schema
-        scheme = file.location.partition("://")[1:2]
-        return file, fragment, (schema, keys, file.above, file.declared, scheme)
+        return file, fragment, (schema, keys, file.above, file.declared, file.remote is None)
 
-    for kind, alike in groupby(map(opened, files), lambda found: found[2]):
+    for kind, alike in groupby(starmap(opened, _fragments(files)), lambda found: found[2]):
         group, fragments, _ = zip(*alike, strict=True)
         rows = kind and any(fragment.metadata.num_rows for fragment in fragments)
         if rows and len(group) > 1 and _can_be_bundled(fragments[0]):

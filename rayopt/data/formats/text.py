@@ -1,15 +1,18 @@
 """Text files: their encoding and line ends, and how they are cut between records among agents."""
 
 import codecs
+import sys
 import warnings
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from typing import IO
 
 import numpy as np
 
 from rayopt.data import limits
 from rayopt.data.formats.files import File
+from rayopt.data.formats.remote import expect
 from rayopt.data.formats.table import Scan, Span, Table, even_span
 from rayopt.errors import InputError, RayoptWarning
 from rayopt.numerics.arrays import Array
@@ -118,6 +121,7 @@ class Text:
 
     file: File
     encoding: str = "utf-8"
+    packed: bool = False
     newline: bytes = b"\n"
     openers: bytes = b""  # the bytes after which a quote opens a field; none if it never does
     content: bytes | None = field(default=None, repr=False)
@@ -126,19 +130,32 @@ class Text:
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"content": None}  # rows do not travel
 
-    def chunks(self, start: int = 0, size: int = BLOCK_BYTES) -> Generator[bytes, None, None]:
+    @contextmanager
+    def _stream(self) -> Iterator[IO[bytes]]:
+        if self.packed:
+            with self.file.open() as (stream, _):
+                yield stream
+        else:  # without another look at its first bytes, which from a store is a request
+            with self.file.guarded(), self.file.raw() as stream:
+                yield stream
+
+    def chunks(
+        self, start: int = 0, size: int = BLOCK_BYTES, expected: int = 0
+    ) -> Generator[bytes, None, None]:
+        """Yield the bytes from `start` on. The caller is `expected` to read up to that offset."""
         if self.content is not None:
             yield from (self.content[k : k + size] for k in range(start, len(self.content), size))
             return
-        with self.file.open() as (stream, packed):
+        with self._stream() as stream:
             wide, position = is_wide(self.encoding), 0
+            expect(stream, sys.maxsize if wide else expected)
             decoder = codecs.getincrementaldecoder(self.encoding)("replace")
-            if not (packed or wide):
+            if not (self.packed or wide):
                 position = stream.seek(start)
             while chunk := stream.read(size if position >= start else BLOCK_BYTES):
                 chunk = decoder.decode(chunk).encode() if wide else chunk
                 position += len(chunk)
-                if packed:
+                if self.packed:
                     self.file.require_sane_size(position)
                 if position > start:
                     yield chunk[max(0, len(chunk) - (position - start)) :]
@@ -147,9 +164,8 @@ class Text:
     def size(self) -> int:
         if self.content is not None:
             return len(self.content)
-        with self.file.open() as (_, packed):
-            if not (packed or is_wide(self.encoding)):
-                return self.file.stamp[0]
+        if not (self.packed or is_wide(self.encoding)):
+            return self.file.stamp[0]
         if self._size is None or self._size <= _KEPT_BYTES:
             kept: list[bytes] = []
             self._size = 0
@@ -166,7 +182,7 @@ class Text:
 
     def line_at(self, offset: int) -> int:
         count, position = 1, 0
-        for chunk in self.chunks():
+        for chunk in self.chunks(expected=offset):
             count += chunk[: max(offset - position, 0)].count(self.newline)
             if (position := position + len(chunk)) >= offset:
                 break
@@ -183,7 +199,7 @@ class Text:
     ) -> Iterator[bytes]:
         """The bytes from `start` to `stop` in pieces that end with a line, quoted or not."""
         rest, position = b"", start
-        with closing(self.chunks(start, size)) as chunks:
+        with closing(self.chunks(start, size, stop or 0)) as chunks:
             for chunk in chunks:
                 chunk = chunk if stop is None else chunk[: max(stop - position, 0)]
                 position += len(chunk)
@@ -219,7 +235,7 @@ class Text:
         return ends
 
     def _has_quote(self, start: int, stop: int) -> bool:
-        for chunk in self.chunks(start, 1 << 18):
+        for chunk in self.chunks(start, 1 << 18, stop):
             if start >= stop or b'"' in chunk:
                 return start < stop
             start += len(chunk)
@@ -265,10 +281,12 @@ class Text:
             )
 
 
-def open_text(file: File, start: bytes, encoding: str | None) -> tuple[Text, list[str]]:
+def open_text(
+    file: File, packed: bool, start: bytes, encoding: str | None
+) -> tuple[Text, list[str]]:
     """The file as text, given its first bytes, and a remark if its encoding is a guess."""
     found, guessed = detect_encoding(start)
-    text = Text(file, encoding or found)
+    text = Text(file, encoding or found, packed)
     if not is_wide(text.encoding) and start.rstrip(b"\0").count(0) > max(1, len(start) / 1000):
         raise InputError(
             f"{file} is neither text nor a format that rayopt reads. Save it as CSV, Parquet, "

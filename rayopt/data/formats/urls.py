@@ -1,6 +1,7 @@
 """URLs of pyarrow's file systems: their parts, and one client for each store."""
 
 import re
+import threading
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote, unquote
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 # A query is settings. Any other question mark belongs to the path, where it is a wildcard.
 _URL = re.compile(r"([a-zA-Z][a-zA-Z0-9+.-]+://[^/]*?)(/.*?)?(\?[A-Za-z_][\w.-]*=.*)?", re.DOTALL)
 _CLIENTS: dict[tuple[str, str], tuple["FileSystem", str]] = {}  # each with its store's root path
+_connecting = threading.Lock()
 
 
 def is_url(path: str) -> bool:
@@ -41,14 +43,15 @@ def client(url: Url) -> tuple["FileSystem", str]:
     from pyarrow import fs
 
     key = url.store, url.query
-    if key not in _CLIENTS:
-        try:
-            system, root = fs.FileSystem.from_uri(url.at("/"))
-        except (pa.ArrowException, OSError, ValueError, ImportError) as error:
-            raise InputError(
-                f"{url.at(url.path)} cannot be opened: {error}. Download it, and give its path."
-            ) from None
-        _CLIENTS[key] = system, root.rstrip("/")
+    with _connecting:
+        if key not in _CLIENTS:
+            try:
+                system, root = fs.FileSystem.from_uri(url.at("/"))
+            except (pa.ArrowException, OSError, ValueError, ImportError) as error:
+                raise InputError(
+                    f"{url.at(url.path)} cannot be opened: {error}. Download it, and give its path."
+                ) from None
+            _CLIENTS[key] = system, root.rstrip("/")
     return _CLIENTS[key]
 
 

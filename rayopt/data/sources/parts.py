@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 
 from rayopt.data.formats.detect import open_table
+from rayopt.data.formats.files import File, fetching_ahead
 from rayopt.data.formats.frames import Frame, as_arrow, is_frame
 from rayopt.data.options import ReadOptions
 from rayopt.data.sources.paths import find_files
@@ -39,7 +40,7 @@ def parts_of(
     for item in filter(is_frame, data):
         frame = Frame(as_arrow(item), options)
         parts.append(Part(frame.file, table=frame))
-    for file in find_files(paths):
+    for file in fetching_ahead(find_files(paths), File.prefetch):
         table = open_table(file, options, hints)
         with file.open() as (_, packed):  # each part of a packed file would unpack it again
             count = max(least, 1 if packed else math.ceil(file.stamp[0] / PART_BYTES))

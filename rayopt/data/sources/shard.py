@@ -14,8 +14,9 @@ from rayopt.data.columns.cells import Cells, cells_of
 from rayopt.data.columns.values import Gaps, Notation
 from rayopt.data.formats.columnar import TypedTable
 from rayopt.data.formats.detect import open_table
-from rayopt.data.formats.files import File
+from rayopt.data.formats.files import File, fetching_ahead
 from rayopt.data.formats.parquet import BUNDLE_BYTES, SMALL_FILE_BYTES, Parquet, bundles
+from rayopt.data.formats.remote import KEPT_BYTES, SMALL_BYTES, Piece
 from rayopt.data.formats.table import Empty, Span, Table
 from rayopt.data.options import ReadOptions
 from rayopt.errors import InputError
@@ -39,6 +40,22 @@ class Part:
     position: int | None = None  # of its first row in the source, once the rows are counted
 
     remote = False  # whether opening it in the driver would bring rows there
+
+    def __getstate__(self) -> tuple[dict[str, object], bytes | None]:
+        """Send along a small file that the driver has fetched, or each actor would fetch it too."""
+        stored = self.file.remote
+        shared = self.count > 1 or not self.file.may_be_empty  # a site's own file stays its own
+        return vars(self), stored.content_at_hand() if stored and shared else None
+
+    def __setstate__(self, state: tuple[dict[str, object], bytes | None]) -> None:
+        attributes, content = state
+        vars(self).update(attributes)
+        if content is not None and self.file.remote is not None:
+            self.file.remote.adopt(content)
+
+    def prefetch(self) -> Piece | None:
+        """Begin to fetch what is needed next: a small file, or the head of one still to open."""
+        return self.file.prefetch(only_small=self.table is not None)
 
     @property
     def size(self) -> float:
@@ -135,7 +152,7 @@ class Shard:
             if many and isinstance(run[0].open(options, hints), Parquet | Empty):
                 run = list(_bundled(run, options))
             parts += run
-        for part in parts:
+        for part in fetching_ahead(parts, _to_open):
             part.open(options, hints)
         return Shard(parts, self.only, meter.Track(sum(part.size for part in parts)))
 
@@ -143,7 +160,7 @@ class Shard:
         self.track.begin()
         self.absent = 0
         done = 0.0
-        for part in self.parts:
+        for part in fetching_ahead(self.parts, Part.prefetch):
             for batch in self._batches_of(part, names, text):
                 yield batch
                 self.track.advance(batch.rows, done + part.bytes_before(batch.end))
@@ -187,6 +204,16 @@ class Shard:
             wanted &= mine
             if wanted.any():
                 yield batch if wanted.all() else batch.take(np.flatnonzero(wanted))
+
+
+def _to_open(part: Part) -> Piece | None:
+    return None if part.table else part.prefetch()
+
+
+def prefetch(shards: Sequence[Shard]) -> None:
+    """Begin to fetch the agents' first files together, though the agents will take turns."""
+    for part in (part for shard in shards[: KEPT_BYTES // SMALL_BYTES] for part in shard.parts[:1]):
+        part.prefetch()
 
 
 def _is_small(part: Part) -> bool:

@@ -124,8 +124,9 @@ class Files(Tables):
     ) -> None:
         self.pins = pins
         visible = [file for k, file in enumerate(files) if not (pins and pins[k])]
+        inspected = 1 if any(file.remote for file in visible) else _INSPECTED  # each is a download
         tables: dict[File, Table] = {
-            file: open_table(file, options, roles.mentioned) for file in visible[:_INSPECTED]
+            file: open_table(file, options, roles.mentioned) for file in visible[:inspected]
         }
         parts = [Part(file, table=tables.get(file), order=k) for k, file in enumerate(files)]
         super().__init__(parts, options, roles)
