@@ -84,10 +84,15 @@ def _check_hadoop_job(review: Review, folder: str) -> None:
         )
 
 
+def _worth_listing(tree: Tree, folder: str, files: Sequence[str]) -> bool:
+    """Whether to look beside the files for what their writer left."""
+    names = map(posixpath.basename, files)
+    return tree.lists_cheaply(folder) or any(map(_GENERATED.fullmatch, names))
+
+
 def _apply_markers(review: Review, folder: str, files: Sequence[str]) -> None:
     """Heed what lies beside the files, which takes a listing of their folder to find."""
-    names = map(posixpath.basename, files)
-    if review.tree.lists_cheaply(folder) or any(map(_GENERATED.fullmatch, names)):
+    if _worth_listing(review.tree, folder, files):
         lakehouse.check_hive_originals(review, folder, files)
         manifests.apply_commit_markers(review, folder, files)
         manifests.apply_redshift_manifests(review, folder, files)
@@ -107,6 +112,9 @@ def reviewed(tree: Tree, listings: Sequence[Found]) -> Review:
     _pass_over_unfinished(review, listings)
     lakehouse.refuse_ducklake(review)
     below, parts = _by_folder(review.files - review.passed.keys())
+    for folder, files in parts.items():
+        if not tree.lists_cheaply(folder) and _worth_listing(tree, folder, files):
+            tree.names(folder)  # the markers need it, and it saves a request for each kind of log
     for root in sorted({root for found in listings for root in _possible_roots(found)}):
         whole = review.is_asked_for(root)
         if not (whole or below[root]):
@@ -119,7 +127,8 @@ def reviewed(tree: Tree, listings: Sequence[Found]) -> Review:
             continue
         lakehouse.check_hive_folder(review, root)
         files = below[root] if whole else parts[root]
-        if (whole or files) and tree.holds(root, manifests.STREAM_LOG):
+        may_be_streamed = whole or (files and _worth_listing(tree, root, files))
+        if may_be_streamed and tree.holds(root, manifests.STREAM_LOG):
             manifests.apply_stream_log(review, root, files)
     for folder, files in sorted(parts.items()):
         left = [path for path in files if path not in review.passed and path not in review.logged]

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 import pyarrow as pa
 
@@ -37,7 +37,38 @@ _COMPACTED = "_metadata_acid"  # in a base that a compaction wrote, from committ
 _HIVE_MARKERS = ("_orc_acid_version", _COMPACTED)
 # DuckLake's catalog is a database that may be anywhere, so only its files' names give it away.
 _DUCKLAKE_FILE = re.compile(r"ducklake-[\da-f]{8}-[\da-f-]{27}(-delete)?\.parquet")
+# The end of each of Hudi's names: a write's token and its time. It decides if a store is asked.
+_HUDI_FILE = re.compile(r"_[\d-]+_\d+\.\w+$|\.log\.\d[^/]*$")
 _PAIMON_SCHEMA = re.compile(r"schema-\d+")
+
+
+def _for_deltalake(url: str, shown: str) -> tuple[str, dict[str, str]]:
+    """Split one of pyarrow's URLs into a bare one, and its settings in deltalake's words."""
+    parts = urlsplit(url)
+    bare = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+    given = dict(parse_qsl(parts.query))
+    if parts.scheme == "file":
+        return bare, {}
+    known = {"region", "scheme", "endpoint_override"} if parts.scheme == "s3" else set()
+    if unknown := sorted(given.keys() - known):
+        raise InputError(
+            f"{shown} is a Delta table, whose reader cannot take {listing(unknown)} from a URL. "
+            "Leave that out of the query, and set it in the environment."
+        )
+    if parts.scheme != "s3":
+        return url, {}
+    settings = {}
+    if "region" in given:
+        settings["aws_region"] = given["region"]
+    if endpoint := given.get("endpoint_override"):
+        if "://" not in endpoint:
+            endpoint = f"{given.get('scheme', 'https')}://{endpoint}"
+        settings["aws_endpoint_url"] = endpoint
+        settings["aws_allow_http"] = str(endpoint.startswith("http:")).lower()
+    if parts.username and parts.password:
+        settings["aws_access_key_id"] = unquote(parts.username)
+        settings["aws_secret_access_key"] = unquote(parts.password)
+    return bare, settings
 
 
 def _read_log(location: str, shown: str) -> tuple[pa.Schema, list[str], list[dict[str, Any]]]:
@@ -49,16 +80,11 @@ def _read_log(location: str, shown: str) -> tuple[pa.Schema, list[str], list[dic
             f"{shown} is a Delta table, and only its log says which files are current. Install "
             f'its reader: pip install "rayopt-consensus[delta]". Or: {EXPORT}'
         ) from None
-    if is_url(location):
-        location, _, query = location.partition("?")
-        if query and not location.startswith("file:"):
-            raise InputError(
-                f"{shown} is a Delta table, whose reader takes no settings from a URL. Leave out "
-                "the query, and set them in the environment, as AWS_ENDPOINT_URL and AWS_REGION."
-            )
+    location, settings = _for_deltalake(location, shown) if is_url(location) else (location, {})
     try:
-        table = DeltaTable(location)
+        table = DeltaTable(location, storage_options=settings or None)
         protocol, metadata = table.protocol(), table.metadata()
+        actions = pa.table(table.get_add_actions(flatten=True)).to_pylist()
     except Exception as error:  # its errors have no common base
         raise InputError(f"The Delta log of {shown} cannot be read: {error}. {EXPORT}") from None
     features = set(protocol.reader_features or ()) - _HARMLESS - {"columnMapping"}
@@ -69,7 +95,6 @@ def _read_log(location: str, shown: str) -> tuple[pa.Schema, list[str], list[dic
             f"The Delta table {shown} uses {listing(sorted(features))}, which rayopt cannot "
             f"honour. {EXPORT}"
         )
-    actions = pa.table(table.get_add_actions(flatten=True)).to_pylist()
     return pa.schema(table.schema().to_arrow()), metadata.partition_columns, actions
 
 
@@ -187,7 +212,8 @@ def refuse_other_logs(review: Review, root: str, files: Sequence[str]) -> None:
     """Refuse a Hudi, Iceberg or Paimon table at `root`, of which `files` were found."""
     tree = review.tree
     whole = review.is_asked_for(root)
-    if tree.holds(root, ".hoodie"):
+    like_hudi = tree.lists_cheaply(root) or any(map(_HUDI_FILE.search, files))
+    if like_hudi and tree.holds(root, ".hoodie"):
         raise _unreadable_log(tree.shown(root), "a Hudi")
     data = posixpath.join(root, "data/")
     in_data = whole or any(path.startswith(data) for path in files)

@@ -8,18 +8,20 @@ import tempfile
 import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, TypeAlias
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from rayopt.data import limits
 from rayopt.data.formats.files import PARQUET_MAGIC, File
 from rayopt.data.formats.names import data_among, is_marker, is_partition
+from rayopt.data.formats.remote import Refused, RemoteObject, persistently, requests
 from rayopt.data.formats.urls import Url, client, is_url
 from rayopt.errors import redacted
 
 if TYPE_CHECKING:
-    from pyarrow.fs import FileInfo
+    from pyarrow.fs import FileInfo, FileSelector
 
 
 def lineage(folder: str) -> Iterator[str]:
@@ -103,11 +105,14 @@ class Store:
         self.path = whole.rstrip("/") or "/"
         # Stores with one key show and reach a path alike, so one can stand for them all.
         self.key = (self._url.store, self._url.query) if self._url else self._relative
+        self.distant = self._url is not None and not self._url.store.startswith("file:")
         self._listed: dict[str, set[str]] = {}  # the names in each folder that has been listed
+        self._stamps: dict[str, tuple[int, int]] = {}  # of the files met under a URL
 
     def remember(self, other: "Store") -> None:
         """Take over what another store with the same key has listed."""
         self._listed |= other._listed
+        self._stamps |= other._stamps
 
     def location(self, path: str) -> str:
         return self._url.at(path) if self._url else path
@@ -118,10 +123,23 @@ class Store:
         return path.removeprefix(self._here) if self._relative else path
 
     def file(self, path: str, size: int | None = None) -> File:
-        return File(self.location(path), self.shown(path), size=size)
+        location, shown = self.location(path), self.shown(path)
+        remote = RemoteObject(location, shown, self._stamps.get(path)) if self._url else None
+        return File(location, shown, size=size, remote=remote)
+
+    def _ask(self, about: "str | FileSelector", path: str) -> Any:
+        if not self.distant:
+            return self._system.get_file_info(about)
+        return persistently(lambda: self._system.get_file_info(about), self.shown(path))
+
+    def _note(self, path: str, info: "FileInfo") -> None:
+        if self._url and info.is_file:
+            self._stamps[path] = info.size, info.mtime_ns
 
     def info(self, path: str) -> "FileInfo":
-        return self._system.get_file_info(self._root + path)
+        info = self._ask(self._root + path, path)
+        self._note(path, info)
+        return info
 
     def is_folder(self, path: str) -> bool:
         return bool(self.info(path).type.name == "Directory")
@@ -131,12 +149,12 @@ class Store:
         from pyarrow import fs
 
         top = (self._root + folder).rstrip("/") + "/"
-        found = self._system.get_file_info(fs.FileSelector(top, True, recursive))
-        entries = {
-            entry.path[len(top) :].strip("/"): entry.size if entry.is_file else None
-            for entry in found
-            if entry.is_file or entry.type == fs.FileType.Directory
-        }
+        entries = {}
+        for entry in self._ask(fs.FileSelector(top, True, recursive), folder):
+            if entry.is_file or entry.type == fs.FileType.Directory:
+                name = entry.path[len(top) :].strip("/")
+                entries[name] = entry.size if entry.is_file else None
+                self._note(posixpath.join(folder, name), entry)
         listed: dict[str, set[str]] = {folder: set()}
         for name, size in entries.items():
             path = posixpath.join(folder, name)
@@ -148,6 +166,8 @@ class Store:
 
     def size(self, path: str) -> int | None:
         """The size in bytes; None if there is no such file."""
+        if path in self._stamps:
+            return self._stamps[path][0]
         info = self.info(path)
         return info.size if info.is_file else None
 
@@ -157,24 +177,29 @@ class Store:
             return bytes(stream.read())
 
     def names(self, folder: str) -> Collection[str]:
-        """The files and folders in a folder; none if it cannot be listed."""
+        """The files and folders in a folder; none if it may not be listed.
+
+        A store that merely fails raises, since the folder may hold a log that rules files out.
+        """
         if folder not in self._listed:
             try:
                 self._listed[folder] = set(
                     self.entries(folder) if self._url else os.listdir(folder)
                 )
-            except OSError:  # access may end at the data's own files
+            except (OSError, Refused):  # access may end at the data's own files
                 self._listed[folder] = set()
         return self._listed[folder]
 
     def lists_cheaply(self, folder: str) -> bool:
         """Whether `names` needs no request to an object store."""
-        return self._url is None or self._url.store.startswith("file:") or folder in self._listed
+        return not self.distant or folder in self._listed
 
     def holds(self, folder: str, name: str) -> bool:
         """Whether a folder holds another of that name, told without listing it."""
         if self._listed.get(folder) and name not in self._listed[folder]:
             return False
+        if self.distant:  # one request, where asking what a name is takes three
+            return bool(self.names(posixpath.join(folder, name)))
         try:
             return self.is_folder(posixpath.join(folder, name))
         except OSError:  # access may end at the data's own folder
@@ -206,12 +231,14 @@ class Found:
         # rayopt's run folders may sit among the data, and their CSV files are not shards.
         runs = tuple(name.removesuffix("job.json") for name in inside if name.endswith("/job.json"))
         data, others = data_among([name for name in inside if not name.startswith(runs)])
-        for name in others:
-            path = posixpath.join(folder, name)
-            if _is_bare_parquet(store, name, path):
+        each = requests.map if store.distant else map
+        for name, bare in zip(
+            others, each(partial(_is_bare_parquet, store, folder), others), strict=True
+        ):
+            if bare:
                 data.append(name)
             elif entries[name]:
-                self.skipped.append(path)
+                self.skipped.append(posixpath.join(folder, name))
         self.files |= {posixpath.join(folder, name): entries[name] for name in data}
         self.folders += [posixpath.join(folder, n) for n, size in entries.items() if size is None]
 
@@ -229,10 +256,13 @@ class Found:
                 self.skipped.append(folder + "/")
 
 
-def _is_bare_parquet(store: Store, name: str, path: str) -> bool:
+def _is_bare_parquet(store: Store, folder: str, name: str) -> bool:
     if "." in name.rpartition("/")[2] or not data_among([name])[0]:
         return False
-    with store.file(path).raw() as stream:
+    file = store.file(posixpath.join(folder, name))
+    if file.remote is not None:
+        return file.remote.fetch(0, min(len(PARQUET_MAGIC), file.remote.size)) == PARQUET_MAGIC
+    with file.raw() as stream:
         return bool(stream.read(len(PARQUET_MAGIC)) == PARQUET_MAGIC)
 
 
@@ -251,19 +281,35 @@ def _matches(store: Store, folder: str, pattern: Sequence[str]) -> Iterator[tupl
             yield from _matches(store, path, pattern if step == "**" else rest)
 
 
-def listed(store: Store) -> Found | None:
-    """What the store's path names. None if there is nothing of that name."""
+def _literally(store: Store) -> Found | None:
+    """The file or the folder of exactly the store's path."""
+    found = Found(store.path)
+    if store.distant and "." not in posixpath.basename(store.path):
+        # It is most likely a folder, which one request both proves and lists.
+        with suppress(Refused):
+            found.add_folder(store, store.path)
+            if store.names(store.path):
+                return found
+        found = Found(store.path)
     info = store.info(store.path)
     if info.is_file:
         return Found(posixpath.dirname(store.path), {store.path: info.size}, named=store.path)
-    if info.type.name == "Directory":
-        found = Found(store.path)
-        found.add_folder(store, store.path)
-        return found
+    if info.type.name != "Directory":
+        return None
+    found.add_folder(store, store.path)
+    return found
+
+
+def listed(store: Store) -> Found | None:
+    """What the store's path names. None if there is nothing of that name."""
     steps = store.path.split("/")
     wild = [k for k, step in enumerate(steps) if glob.has_magic(step)]
-    # The working directory's own name may hold brackets.
-    wild = [k for k in wild if not store.is_folder("/".join(steps[: k + 1]))]
+    # A star would match itself too, so a store is not asked for a name that has one.
+    if not (store.distant and wild and "*" in steps[wild[0]]):
+        if found := _literally(store):
+            return found
+        # The working directory's own name may hold brackets.
+        wild = [k for k in wild if not store.is_folder("/".join(steps[: k + 1]))]
     if not wild:
         return None
     found = Found("/".join(steps[: wild[0]]) or "/")

@@ -95,9 +95,13 @@ def _described(file: File, path: str, review: Review) -> File:
     )
 
 
-def _unzipped(file: File, unread: _Unread) -> list[File]:
-    """The data files in a zip archive, or the file itself if it is not one."""
-    if file.name.endswith(".parquet") or file.size == 0:
+def _unzipped(file: File, unread: _Unread, alone: bool) -> list[File]:
+    """The data files in a zip archive, or the file itself if it is not one.
+
+    In a store, where a look is a download, only a file that is `alone` or named .zip gets one.
+    """
+    worth_a_look = file.remote is None or alone or file.name.lower().endswith(".zip")
+    if file.name.endswith(".parquet") or file.size == 0 or not worth_a_look:
         return [file]
     with file.guarded(), file.raw() as stream:
         names = archive_names(stream)
@@ -145,7 +149,8 @@ def _files_of(store: Store, found: Found, review: Review, unread: _Unread) -> li
     for path in _paths_to_read(found, review, unread):
         file = store.file(path, found.files[path])
         name = redacted(store.given) if path == store.path else file.name
-        files += _unzipped(_described(replace(file, name=name, above=above), path, review), unread)
+        file = _described(replace(file, name=name, above=above), path, review)
+        files += _unzipped(file, unread, alone=len(found.files) == 1)
     return files
 
 
