@@ -1,0 +1,1 @@
+"""Choosing, during set-up, the coordinates, the costs' scale, and a flow's gains and step."""
