@@ -18,6 +18,7 @@ _DENSE_ENTRIES = 1 << 18  # up to here, dense products are quicker than sparse o
 _PENALTY_OVER_CURVATURE = 100
 _MOST_UPDATES = 30
 _SETTLED = 1e-14  # a change of θ that moves x by this share of itself is rounding
+_POWER_STEPS = 20  # of the power method, which then has a norm to within a tenth
 
 
 class Region:
@@ -59,6 +60,30 @@ class Region:
         else:
             new.A = T.adjoint(self.A)
         return new
+
+    def mapped(self, matrix: Array, curved: list[Cost]) -> "Region":
+        """Return this region in z, where x = matrix·z, given its curved constraints there."""
+        new = copy(self)
+        new.A = self.A @ matrix + np.outer(self._u, self._v @ matrix)
+        new._u, new.curved = np.zeros(len(self.b)), curved
+        return new
+
+    def weighted(self, factors: Array, curved: list[Cost]) -> "Region":
+        """Return the same region, with its linear rows multiplied and its curved ones replaced."""
+        new = copy(self)
+        new.A = sparse.diags_array(factors) @ self.A
+        new.b, new._u, new.curved = factors * self.b, factors * self._u, curved
+        return new
+
+    def normalising(self, x: Array) -> Array:
+        """Return factors that make the normals equally long, and their matrix's norm 1."""
+        factors = 1 / np.sqrt(self.normal_squares(x))
+        v, square = np.random.default_rng(0).standard_normal(self.size), 0.0
+        for _ in range(_POWER_STEPS):
+            v = self.gradient(x, factors**2 * self.slopes(x, v))
+            square = float(np.linalg.norm(v))
+            v = v / (square or 1.0)
+        return factors / np.sqrt(max(square, 1.0))
 
     def values(self, x: Array) -> Array:
         linear = self.A @ x + self._u * (self._v @ x) - self.b

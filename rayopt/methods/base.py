@@ -57,6 +57,18 @@ class Monitor(ABC):
         """Return the total cost's curvatures at the start, for a scheme to tune itself by."""
 
     @abstractmethod
+    def typical(self) -> CostBlock:
+        """Return smooth costs that curve at the start as the real ones do for most of a run."""
+
+    def expected(self, found: CurvatureRange) -> CurvatureRange:
+        """Return the curvatures to expect near the optimum, given those `found` at the start."""
+        return found
+
+    def unsteered(self) -> "Monitor":
+        """Return a monitor of the same costs whose readings never change them."""
+        return self
+
+    @abstractmethod
     def read(self, estimates: Estimates, mean: Array) -> Callable[[], Reading]:
         """Queue the sums of a cheap reading. Call the result after the next round."""
 
@@ -151,6 +163,7 @@ class Method(ABC):
     shares: str  # what leaves an agent, in words
     merges = False  # whether agents may share d×d factors and Hessians
     needs_rows = False  # whether agents must keep their rows, for minibatches
+    chooses_gains = False  # whether set-up chooses its gains, so that older states do not fit them
     live = False  # whether each agent runs on its own clock
     trees: Trees | None = None  # along which sums go from neighbour to neighbour
     goal: Goal

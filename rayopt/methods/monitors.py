@@ -41,6 +41,8 @@ _STEPS_BEFORE_BOUND = 2
 _CAUTION = 1.5  # after a bound has missed tol, readings are scaled to this much above it
 # A kink has no curvature to tune gains by, but one that is spread over about a margin has.
 _TUNING_WIDTH = 1.5
+# A curvature that varies tends to fall on the way: a logistic loss is most curved where it starts.
+_FLATTENING = 8
 _BOUND_SHARE = 0.25  # of tol, by which the lower bound may fall short of the optimum
 
 
@@ -76,6 +78,12 @@ class DistanceMonitor(Monitor):
         else:
             yield from self._estimate_curvatures(mean)
         return CurvatureRange(state.least, state.most)
+
+    def typical(self) -> CostBlock:
+        return self.block
+
+    def expected(self, found: CurvatureRange) -> CurvatureRange:
+        return found if self._start.quadratic else found._replace(least=found.least / _FLATTENING)
 
     def _estimate_curvatures(self, mean: Array) -> Rounds[None]:
         local = partial(self.block.hessian_product, mean)
@@ -274,10 +282,16 @@ class KinkMonitor(Monitor):
     def setup(self, x: Array) -> Rounds[CurvatureRange]:
         search, mean, _ = yield from search_for(self.team, self._start, self._tol)
         self._norm = search.norm
-        local = partial(self.block.smoothed(_TUNING_WIDTH).hessian_product, mean)
+        local = partial(self.typical().hessian_product, mean)
         product = total_product(self.team, local, self._norm.weights)
         self._range = yield from lanczos(product, len(mean), _LANCZOS_STEPS)
         return self._range
+
+    def typical(self) -> CostBlock:
+        return self.block.smoothed(_TUNING_WIDTH)
+
+    def expected(self, found: CurvatureRange) -> CurvatureRange:
+        return found._replace(least=found.least / _FLATTENING)
 
     def read(self, estimates: Estimates, mean: Array) -> Callable[[], Reading]:
         return self._reading(estimates, mean, guess=not self.state.searched)

@@ -5,18 +5,23 @@ Any multipliers α with 0 ≤ α ≤ price bound the optimum from below, by D(α
 heavier class's multipliers restores.
 
 The agents step on a hinge that is rounded over a band, which the monitor narrows as the gap closes.
+Where no sum may steer the run, the band is narrow enough from the start.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from rayopt.costs.linear import LinearCost
 from rayopt.linear.svm.soft_margin import Samples, SoftMargin, penalised
 from rayopt.losses.hinge import MarginLoss
+from rayopt.losses.squared import Squared
 from rayopt.methods.base import Monitor, Reading
+from rayopt.methods.block import CostBlock
 from rayopt.methods.scheme import Estimates
 from rayopt.methods.stopping.verdict import DUALITY_GAP, UNKNOWN
 from rayopt.numerics.arrays import EPS, TINY, Array, dot, norm
@@ -47,6 +52,8 @@ _TOO_COSTLY = 0.6  # of tol: a band that costs more narrows
 _NEARLY_SOLVED = 1.5  # once the steps can gain less than this many times its cost
 _NARROWING = 3  # the factor by which it does
 _STALE_READINGS = 2  # were under way when the band last changed
+# A band of width w adds at most w·Σα/2 to the gap, and Σα/2 is at most the optimal value.
+_FIXED_WIDTH = 0.5  # of tol
 
 
 def feasible(alpha: Array, price: Array, loss: MarginLoss) -> Array:
@@ -123,11 +130,20 @@ class SmoothingState:
     readings: int = 0  # since it last changed
 
 
+class _Due(NamedTuple):
+    """A reading whose bound is worth working on."""
+
+    mean: Array
+    own: Array | None  # the agents' estimates, if the multipliers are taken there
+    primal: float
+    gradient: Array
+
+
 class DualityMonitor(Monitor):
     """Reads the duality gap, which is a bound already, and narrows the band as it closes."""
 
     state: DualityState
-    smoothing: SmoothingState
+    smoothing: SmoothingState | None
     measure = DUALITY_GAP
     thinning = 200  # the band is narrowed by its readings, so they stay frequent
 
@@ -135,18 +151,28 @@ class DualityMonitor(Monitor):
         self.team = team
         self.costs = costs
         self._tol = tol
-        self._due: tuple[Array, float, Array] | None = None  # a mean, its objective and gradient
+        self._due: _Due | None = None
         self.state = DualityState(np.ones(costs[0].size))
-        self.smoothing = SmoothingState(min(math.sqrt(_WIDTH_SQUARED_OVER_TOL * tol), _WIDEST))
+        self._first_width = min(math.sqrt(_WIDTH_SQUARED_OVER_TOL * tol), _WIDEST)
+        self.smoothing = SmoothingState(self._first_width)
         self.smooth_costs()
 
     def smooth_costs(self) -> None:
+        width = self.smoothing.width if self.smoothing else min(_FIXED_WIDTH * self._tol, _WIDEST)
         for cost in self.costs:
-            cost.loss = cost.loss.rounded(self.smoothing.width)
+            cost.loss = cost.loss.rounded(width)
+
+    def unsteered(self) -> "DualityMonitor":
+        fixed = DualityMonitor(self.team, self.costs, self._tol)
+        fixed.smoothing = None
+        fixed.smooth_costs()
+        return fixed
 
     def update_smoothing(self, reading: Reading) -> bool:
         assert isinstance(reading, GapReading)
         band = self.smoothing
+        if band is None:
+            return False
         band.readings += 1
         solved = reading.unsolved < _NEARLY_SOLVED * reading.smoothing
         costly = reading.smoothing > _TOO_COSTLY * self._tol
@@ -163,21 +189,43 @@ class DualityMonitor(Monitor):
         typical = float(np.median(self.state.diagonal))
         return CurvatureRange(typical / _TUNING_CONDITION, typical)
 
+    def typical(self) -> CostBlock:
+        """Return the costs with every row in a wide band. They are the same for every class."""
+
+        def in_the_band(cost: SoftMargin) -> LinearCost:
+            weights = cost.loss.rounded(_TUNING_WIDTH).curvature * cost.weights
+            squares = LinearCost(cost.design, np.ones(len(weights)), Squared(), weights, cost.ridge)
+            squares.T = cost.T
+            return squares
+
+        return CostBlock(list(map(in_the_band, self.costs)), self.team.names)
+
+    def expected(self, found: CurvatureRange) -> CurvatureRange:
+        return found._replace(least=min(found.least, found.most / _TUNING_CONDITION))
+
     def read(self, estimates: Estimates, mean: Array) -> Callable[[], GapReading]:
         team, state, first = self.team, self.state, self.costs[0]
         loss, intercept = first.loss, first.design.intercept
+        # Across a narrow band, the least disagreement would swing the multipliers at the mean from
+        # end to end. Those at each agent's own estimate are the ones that balance.
+        own = None if self.smoothing else estimates.x
         agent_losses, agent_sums = [], []
-        for cost in self.costs:
+        for i, cost in enumerate(self.costs):
             rows, slack = cost.samples, cost.slacks(mean)
-            agent_losses.append(
-                [rows.price @ loss.unrounded(slack), smoothing_gap(rows, loss, slack)]
-            )
-            agent_sums.append(dual_sums(rows, loss, rows.price * loss.slope(slack)))
+            if own is None:
+                alpha, unmet = rows.price * loss.slope(slack), smoothing_gap(rows, loss, slack)
+            else:
+                alpha = rows.price * loss.slope(cost.slacks(own[i]))
+                unmet = complementarity(rows, loss, slack, alpha)
+            agent_losses.append([rows.price @ loss.unrounded(slack), unmet])
+            agent_sums.append(dual_sums(rows, loss, alpha))
         losses = team.later_sum(np.array(agent_losses))
         sums = team.later_sum(np.array(agent_sums))
         # About how much higher the objective is at each agent's own estimate than at the mean.
         excess = team.later_max(np.square(estimates.x - mean) @ state.diagonal / 2)
-        diagonal = team.later_sum(np.array([cost.hessian_diagonal(mean) for cost in self.costs]))
+        wider = loss.rounded(self._first_width)
+        banded = self.costs if own is None else [cost.with_loss(wider) for cost in self.costs]
+        diagonal = team.later_sum(np.array([cost.hessian_diagonal(mean) for cost in banded]))
         w = penalised(first.T.point(mean), intercept)
 
         def reading() -> GapReading:
@@ -194,7 +242,7 @@ class DualityMonitor(Monitor):
             )
             state.rest -= 1
             if self._worth_trying(found, estimates.t):
-                self._due = mean, primal, gradient
+                self._due = _Due(mean, own, primal, gradient)
             return found
 
         return reading
@@ -220,10 +268,7 @@ class DualityMonitor(Monitor):
             return pending.value
 
         state = self.state
-        mean, primal, gradient = due
-        found = yield from _balanced_bound(
-            add, self.costs, mean, gradient, state.diagonal, primal, self._tol
-        )
+        found = yield from _balanced_bound(add, self.costs, due, state.diagonal, self._tol)
         state.dual = max(state.dual, found)
         state.rest = _REST
 
@@ -263,12 +308,13 @@ def _masked(product: Product, chosen: Array, v: Array) -> Rounds[Array]:
 class _Movable:
     """One agent's multipliers, and the rows in the band."""
 
-    def __init__(self, cost: SoftMargin, z: Array) -> None:
+    def __init__(self, cost: SoftMargin, z: Array, own: Array | None) -> None:
         self.samples = cost.samples
         self.loss = cost.loss
         self.slack = cost.slacks(z)
-        self.alpha = self.samples.price * self.loss.slope(self.slack)
-        self.band = self.loss.band(self.slack)
+        slack = self.slack if own is None else cost.slacks(own)
+        self.alpha = self.samples.price * self.loss.slope(slack)
+        self.band = self.loss.band(slack)
         self.inside = self.samples.take(self.band)
         self.room = _room(self.loss, self.alpha[self.band], self.inside.price)
 
@@ -286,10 +332,8 @@ class _Movable:
 def _balanced_bound(
     add: Callable[[Array], Rounds[Array]],
     costs: Sequence[SoftMargin],
-    z: Array,
-    gradient: Array,
+    due: _Due,
     diagonal: Array,
-    primal: float,
     tol: float,
 ) -> Rounds[float]:
     """Return a lower bound on the optimum, from multipliers that have been moved to balance w.
@@ -300,7 +344,8 @@ def _balanced_bound(
     `add` sums one row for each agent, over all agents.
     """
     T, intercept = costs[0].T, costs[0].design.intercept
-    agents = [_Movable(cost, z) for cost in costs]
+    z, own, primal, gradient = due
+    agents = [_Movable(cost, z, None if own is None else own[i]) for i, cost in enumerate(costs)]
     w = penalised(T.point(z), intercept)
     scale = 1 / np.sqrt(diagonal)
 
