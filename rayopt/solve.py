@@ -34,8 +34,10 @@ def solve(
     *,
     flow: Flow | None = None,
     method: str | Flow | Baseline = "auto",
+    gains: Mapping[str, object] | None = None,
     integrator: str | None = None,
     step: float | None = None,
+    cost_scale: float | str | None = None,
     trigger: Trigger | str | None = None,
     faults: LinkFaults | None = None,
     constraints: Sequence[Sequence[Constraint] | None] | None = None,
@@ -66,7 +68,8 @@ def solve(
     """Minimise Σ f_i(x), where agent i alone holds `costs[i]`.
 
     With a `network` and nothing else, the self-tuning consensus runs; with no network, newton. A
-    named `flow` runs exactly its equations. `status == "converged"` means that every agent is
+    named `flow` runs exactly its equations, unless `cost_scale="auto"` or `whiten` has its gains
+    chosen. `status == "converged"` means that every agent is
     within `tol` of the optimum, relatively; any other end but `until` also warns.
     docs/python.md describes every argument.
     """
@@ -74,8 +77,14 @@ def solve(
         raise InputError("Give either flow or method, not both.")
     if isinstance(reference, float):  # a bare number is a point here, not an optimal value
         reference = [reference]
+    chosen = method if flow is None else flow
+    if gains is None and cost_scale is None and not whiten:
+        named = resolve(chosen, network is not None)
+        chosen = named if isinstance(named, Flow) else chosen  # whose default gains then stand
     options = SolverOptions(
-        method=method if flow is None else flow,
+        method=chosen,
+        gains=None if gains is None else dict(gains),
+        cost_scale=cost_scale,
         integrator=integrator,
         step=step,
         trigger=trigger,

@@ -17,7 +17,7 @@ from rayopt.data.columns.column import Column
 from rayopt.data.options import ReadOptions
 from rayopt.data.sources.paths import find_files, located, unopened
 from rayopt.errors import InputError, suggestion
-from rayopt.experiments.plugins import OWN, make
+from rayopt.experiments.plugins import OWN, Toml, make
 from rayopt.experiments.schema import (
     ConstraintSection,
     CostSection,
@@ -160,8 +160,16 @@ def build_network(
     return networks.as_network(network.adjacency.T) if section.reverse else network
 
 
-def _method(section: Named) -> Flow | Baseline | str:
+def _method_table(section: Named) -> Toml:
+    """The method's table, with any table of `gains`, as the commands store theirs, written out."""
     table = section.table
+    if OWN in table or not isinstance(table.get("gains"), dict):
+        return table
+    return table.pop("gains") | table
+
+
+def _method(section: Named) -> Flow | Baseline | str:
+    table = _method_table(section)
     if not isinstance(proportional := table.get("proportional", True), bool):
         raise InputError(f"method.proportional must be true or false, not {proportional!r}.")
     if OWN in table:
@@ -202,16 +210,33 @@ def starting_values(value: Numbers, shape: tuple[int, int], random: np.random.Ge
     return value
 
 
-def build_options(workload: Workload) -> SolverOptions:
-    run, integrator = workload.run, workload.integrator
+def standardises(workload: Workload) -> bool:
+    """Whether a workload runs on standardised columns.
+
+    Unless it says, given gains mean the equations as written; without any, data is standardised.
+    """
+    run = workload.run
+    if run.standardize is not None:
+        return bool(run.standardize)
     gains = workload.method.table.keys() - _NO_GAINS
-    exact = bool(gains) or integrator.step is not None or run.until is not None
-    standardize = run.standardize
-    if standardize is None:
-        # Given gains mean the equations as written. Without any, data is worth standardising.
-        standardize = workload.data is not None and not exact
+    exact = gains or workload.integrator.step is not None or run.until is not None
+    return workload.data is not None and not exact
+
+
+def _given_gains(workload: Workload) -> Toml | None:
+    """The gains that a flow's table gives; None if its defaults count as given too."""
+    table, run = _method_table(workload.method), workload.run
+    if OWN in table or not (workload.data or run.whiten or run.cost_scale is not None):
+        return None
+    return {key: value for key, value in table.items() if key != "name"}
+
+
+def build_options(workload: Workload) -> SolverOptions:
+    run, integrator, method = workload.run, workload.integrator, _method(workload.method)
     return SolverOptions(
-        method=_method(workload.method),
+        method=method,
+        gains=_given_gains(workload) if isinstance(method, Flow) else None,
+        cost_scale=run.cost_scale,
         integrator=integrator.name,
         step=integrator.step,
         trigger=_trigger(workload.trigger),
@@ -222,7 +247,7 @@ def build_options(workload: Workload) -> SolverOptions:
         seed=workload.seed,
         mask=run.mask,
         optimal_value=run.optimal_value,
-        standardize=standardize,
+        standardize=standardises(workload),
         whiten=run.whiten,
         live=run.live,
         record_messages=run.record_messages,

@@ -1,13 +1,16 @@
 """From the user's options to a method, refusing every misfit before any actor starts."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
 
 from scipy import sparse
 
 from rayopt.baselines import BASELINES, Baseline
 from rayopt.baselines.neighbours import Conditions
 from rayopt.errors import InputError, require_count, require_positive, suggestion
-from rayopt.flows import FLOWS, AdaptiveSVM, Flow
+from rayopt.flows import FLOWS, AdaptivePrimalDual, AdaptiveSVM, Flow
+from rayopt.methods.advice import for_a_baseline, for_a_flow, for_consensus
 from rayopt.methods.base import Method
 from rayopt.methods.catalog import BaselineRun, NamedFlow, Newton, SelfTuning
 from rayopt.methods.conditions import (
@@ -24,9 +27,12 @@ from rayopt.methods.conditions import (
 from rayopt.methods.consensus.gains import gains_for
 from rayopt.methods.integrating.flowing import FlowPlan, Messaging
 from rayopt.methods.integrating.integrators import INTEGRATORS
-from rayopt.methods.integrating.stability import gradient_is_explicit
-from rayopt.methods.options import DEFAULT_TOL, SolverOptions
+from rayopt.methods.integrating.stability import gradient_gain, gradient_is_explicit
+from rayopt.methods.iteration import Posing
+from rayopt.methods.options import AUTO, DEFAULT_TOL, SolverOptions
 from rayopt.methods.stopping.verdict import Goal
+from rayopt.methods.tuning.decay import STAGES
+from rayopt.methods.tuning.settings import Request, clock_of, gains_of
 from rayopt.networks import Network, Spectrum
 from rayopt.networks.faults import LinkFaults
 from rayopt.networks.spanning import spanning_trees
@@ -81,6 +87,66 @@ def resolve(method: object, networked: bool) -> Flow | Baseline | str:
     return NAMED[name]() if name in NAMED else name
 
 
+def method_of(options: SolverOptions, networked: bool) -> Flow | Baseline | str:
+    """Return the method that the options name, with their gains."""
+    method: Any = resolve(options.method, networked)
+    if not options.gains:
+        return method
+    if not isinstance(options.gains, Mapping):
+        raise InputError(f"gains must be a dict of names and values, not {options.gains!r}.")
+    if isinstance(method, str):
+        raise InputError(f"{method} tunes itself, and takes no gains. Name a flow or a baseline.")
+    known = [each.name for each in fields(method)] if is_dataclass(method) else []
+    known = [name for name in known if name != "price"]  # which the SVM fills in
+    for name in options.gains:
+        if name not in known:
+            raise InputError(f'{method.name} has no gain "{name}". {suggestion(str(name), known)}')
+    return replace(method, **options.gains)
+
+
+def _given_scale(options: SolverOptions) -> float | None:
+    scale = options.cost_scale
+    if scale is None:
+        return None
+    if isinstance(scale, str):
+        raise InputError(f'cost_scale is a number, or for a flow "auto", not "{scale}".')
+    require_positive("cost_scale", scale)
+    return float(scale)
+
+
+def _can_be_tuned(flow: Flow) -> bool:
+    """Whether the flow's modes say how it will behave, and its costs' scale matters."""
+    if isinstance(flow, AdaptiveSVM) or gradient_is_explicit(flow):
+        return False
+    return gradient_gain(flow, 0.0) > 0
+
+
+def _tuning(
+    flow: Flow, options: SolverOptions, goal: Goal, messaging: Messaging | None
+) -> Request | None:
+    """Return what set-up is to choose, if anything.
+
+    It chooses when it is asked to, or for a bare name in coordinates that are rayopt's anyway.
+    """
+    named = isinstance(options.method, str) or options.gains is not None
+    modelled = _can_be_tuned(flow) and (options.integrator or "implicit") in STAGES
+    if options.cost_scale != AUTO:
+        given = options.gains or options.step or options.until or options.cost_scale is not None
+        if given or not (named and modelled and (options.standardize or options.whiten)):
+            return None
+    elif not modelled:
+        raise InputError(
+            f'cost_scale cannot be "auto" here: the modes of {flow.name} do not tell how it will '
+            "run. Give a number, or leave it out."
+        )
+    gains = gains_of(flow) if named else {}
+    left_open = tuple(
+        name for name in gains if gains[name] > 0 and name not in (options.gains or ())
+    )
+    period = getattr(messaging and messaging.trigger, "period", None)
+    return Request(left_open, goal.tol, clock_of(messaging, options.live), period)
+
+
 def _named_flow(
     flow: Flow, options: SolverOptions, goal: Goal, network: Network, traits: Traits
 ) -> Method:
@@ -101,6 +167,15 @@ def _named_flow(
             f'more that depends on time alone. {title} does not. Use "rk4" or "euler", with '
             "smooth costs."
         )
+    if isinstance(flow, AdaptiveSVM) and (options.whiten or options.cost_scale is not None):
+        raise InputError(
+            "adaptive-svm runs the paper's equations in the data's units, so it takes neither "
+            "whiten nor cost_scale. Use adaptive-primal-dual."
+        )
+    request = _tuning(flow, options, goal, messaging)
+    ends_differ = messaging and (options.live or messaging.faults.one_sided)
+    if request and ends_differ and isinstance(flow, AdaptivePrimalDual) and "gain" in request.gains:
+        flow, request = replace(flow, gain=0.0), replace(request, gains=())
     if messaging:
         require_sound(flow, messaging, network)
     if options.disturbance is not None and not (callable(options.disturbance) and options.until):
@@ -123,12 +198,23 @@ def _named_flow(
         mask=mask,
         disturbance=options.disturbance,
     )
-    return NamedFlow(goal, plan, messaging, options.standardize)
+    could_be_tuned = not (request or options.step) and _can_be_tuned(flow)
+    return NamedFlow(
+        goal,
+        plan,
+        for_a_flow(flow, could_be_tuned),
+        messaging,
+        options.standardize,
+        options.whiten,
+        request or _given_scale(options),
+    )
 
 
 def _consensus(options: SolverOptions, goal: Goal, network: Network) -> Method:
-    way_out = "It tunes itself; name a flow, such as flows.ProportionalIntegral(), to set these."
-    refuse(options, "consensus", "integrator step until initial mask disturbance", way_out)
+    way_out = "It tunes itself; name a flow, such as proportional-integral, to set these."
+    refuse(
+        options, "consensus", "integrator step cost_scale until initial mask disturbance", way_out
+    )
     messaging = messaging_of(options)
     if options.record_messages and not messaging:
         messaging = Messaging(Periodic(), LinkFaults(), options.seed, True)
@@ -138,7 +224,9 @@ def _consensus(options: SolverOptions, goal: Goal, network: Network) -> Method:
             raise InputError(
                 f"consensus sends once a round, so it does not take a period. {way_out}"
             )
-    return SelfTuning(goal, gains_for(network), messaging, settling_of(options, network, messaging))
+    advice = for_consensus(network, faulty=bool(options.faults))
+    settling = settling_of(options, network, messaging)
+    return SelfTuning(goal, gains_for(network), advice, messaging, settling, options.whiten)
 
 
 def _baseline(
@@ -150,6 +238,12 @@ def _baseline(
     if not (traits.smooth or method.kinks == "any" or (method.kinks == "l1" and traits.lasso)):
         others = "pg-extra, admm" if traits.lasso else "admm"
         raise InputError(f"{method.name} needs smooth costs. Use {others} or consensus.")
+    may_whiten = traits.smooth or method.kinks == "any"
+    if options.whiten and not may_whiten:
+        raise InputError(
+            f"{method.name} shrinks each coefficient by itself, and whiten would mix them. Leave "
+            "it out, or use admm."
+        )
     graphs = tuple(map(method.weights, network.graphs))
     method = replace(method, step=options.step or method.step)
     mixing = method.mixing(Network(graphs).adjacency)
@@ -158,7 +252,10 @@ def _baseline(
     faults = options.faults or LinkFaults()
     conditions = Conditions(faults, options.seed, max(1, round(network.period or 1)))
     caveat = caveat_of(method, network, faults)
-    run = BaselineRun(goal, method, mixing, options.standardize, conditions, caveat)
+    advice, posing = for_a_baseline(method, may_whiten), Posing(options.standardize, options.whiten)
+    run = BaselineRun(
+        goal, method, mixing, conditions, caveat, advice, posing, _given_scale(options)
+    )
     return Plan(run, graphs, (caveat,) if caveat else ())
 
 
@@ -187,13 +284,16 @@ def choose(options: SolverOptions, network: Network | None, traits: Traits) -> P
 
 
 def _plan(options: SolverOptions, network: Network | None, traits: Traits) -> Plan:
-    method = resolve(options.method, network is not None)
+    method = method_of(options, network is not None)
     if not isinstance(options.faults, LinkFaults | None):
         raise InputError(f"faults must be a rayopt.LinkFaults, not {options.faults!r}.")
     goal = _goal(options, method if isinstance(method, str) else "other", traits.size)
     if isinstance(method, str) and method in ("newton", "tree-newton"):
         way_out = "Give a graph and use consensus or a flow."
-        refuse(options, method, f"step until faults {_FLOW_ONLY}", way_out)
+        refuse(options, method, f"step cost_scale until faults {_FLOW_ONLY}", way_out)
+        refuse(
+            options, method, "whiten", "Its steps are the same in any coordinates: leave it out."
+        )
     if method == "newton":
         return Plan(Newton(goal), ())
     if network is None:

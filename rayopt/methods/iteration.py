@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
+from rayopt.methods.advice import Advice
 from rayopt.methods.base import (
     LocalProblem,
     Monitor,
@@ -17,10 +18,9 @@ from rayopt.methods.base import (
     Solver,
     history_row,
 )
-from rayopt.methods.block import CostBlock
 from rayopt.methods.monitors import DistanceMonitor, KinkMonitor, LassoMonitor
 from rayopt.methods.prepare import Start, prepare, report_multipliers, unstarted
-from rayopt.methods.scheme import GENERAL_REMEDY, Estimates, Scheme
+from rayopt.methods.scheme import GENERAL_REMEDY, Estimates
 from rayopt.methods.stopping.verdict import (
     UNKNOWN,
     Goal,
@@ -30,8 +30,8 @@ from rayopt.methods.stopping.verdict import (
     verdict,
 )
 from rayopt.methods.trend import Trend
+from rayopt.methods.tuning.posing import Posed, PosedScheme, require_narrow
 from rayopt.numerics.arrays import HUGE, Array, norm, row_squares
-from rayopt.numerics.krylov import CurvatureRange
 from rayopt.results.result import Located
 from rayopt.runtime.rounds import OutOfRounds, Rounds, Team
 from rayopt.runtime.rounds.events import (
@@ -55,7 +55,16 @@ _AGREED = 1e-9  # if its agents agree this well
 _LOST = 0.1  # a stall further out than this says more about the costs than about the method
 _MOST_SILENT_STEPS = 1000  # for which sums wait: a method that never talks must still be watched
 
-SchemeMaker: TypeAlias = Callable[[CostBlock, Array, CurvatureRange], Scheme[Any]]
+SchemeMaker: TypeAlias = Callable[[Posed], Rounds[PosedScheme]]
+
+
+@dataclass(frozen=True)
+class Posing:
+    """How the problem is put to a scheme."""
+
+    standardise: bool = False
+    whiten: bool = False  # after standardising
+    steered: bool = True  # whether a monitor's readings may change the costs on the way
 
 
 @dataclass
@@ -98,27 +107,33 @@ class Iteration(Solver[IterationState]):
         team: Team,
         problem: LocalProblem,
         goal: Goal,
-        standardise: bool,
+        posing: Posing,
         make_scheme: SchemeMaker,
-        advice: str = "",
-        way_out: str = "",
+        advice: Advice,
     ) -> None:
         self.team = team
         self.problem = problem
         self.goal = goal
-        self._standardise = standardise
+        self._posing = posing
         self._make_scheme = make_scheme
         self._advice = advice
-        self._way_out = way_out  # said whenever the run falls short
         self._calls = 0  # the agents' mean, at the last look
         self._final: _Bounded | None = None
 
     def setup(self) -> Rounds[None]:
-        self._start = start = yield from prepare(self.team, self.problem, self._standardise)
+        posing = self._posing
+        if posing.whiten:
+            require_narrow(self.problem.block.size)
+        standardise = posing.standardise or posing.whiten
+        self._start = start = yield from prepare(self.team, self.problem, standardise)
         self.block = start.block
-        self.monitor = monitor = self._monitor_for(start)
+        monitor = self._monitor_for(start)
+        self.monitor = monitor = monitor if posing.steered else monitor.unsteered()
         curvatures = yield from monitor.setup(start.x)
-        self.scheme = self._make_scheme(self.block, start.x, curvatures)
+        posed = Posed(self.block, start.x, curvatures, monitor, standardise)
+        if posing.whiten:
+            posed = yield from posed.whitened(self.team, start.resolution)
+        self.scheme = yield from self._make_scheme(posed)
         yield from self.scheme.setup()
         look = Look(self.scheme.estimates(), history_row(self.team, 0.0))
         self.state = IterationState(self.scheme.state, monitor.state, monitor.smoothing, look)
@@ -169,11 +184,12 @@ class Iteration(Solver[IterationState]):
         yield from self.team.flush()
 
     def _step_scheme(self) -> Rounds[None]:
-        calls, inner = self.block.gradient_calls, self.block.inner_calls.copy()
+        block = self.scheme.posed.block
+        calls, inner = block.gradient_calls, block.inner_calls.copy()
         with self.team.steered():
             yield from self.scheme.step()
-        self.state.inner_calls = self.state.inner_calls + (self.block.inner_calls - inner)
-        self.state.gradient_calls += self.block.gradient_calls - calls
+        self.state.inner_calls = self.state.inner_calls + (block.inner_calls - inner)
+        self.state.gradient_calls += block.gradient_calls - calls
         self.state.steps += 1
 
     def _time_is_up(self) -> bool:
@@ -339,10 +355,12 @@ class Iteration(Solver[IterationState]):
         if status == "converged" and self.monitor.remark():
             team.announce(Noted(self.monitor.remark()))
         advice = self._advise(status, accuracy, seen.t)
+        stagnant = self.state.trend.stagnant(self.state.steps, _STALL_PATIENCE)
+        futile = self.goal.until is None and (stagnant or not self._advice.exact)
         counts = {"tol": self.goal.tol, "time": seen.t, "gradient_calls": self._calls}
         return Outcome(
             status,
-            describe(status, accuracy, self.goal, advice, self.monitor.measure),
+            describe(status, accuracy, self.goal, advice, self.monitor.measure, futile=futile),
             T.point(final.mean) if final else np.full(self.block.size, math.nan),
             final.reading.objective if final else math.nan,
             accuracy,
@@ -357,6 +375,11 @@ class Iteration(Solver[IterationState]):
             )
         if scheme.inexact or status == "reached_time":
             return scheme.inexact or ""
-        lost = status == "stalled" and not accuracy <= _LOST
-        advice = self.monitor.obstacle() or (GENERAL_REMEDY if lost else self._advice)
-        return f"{advice} {self._way_out}".strip()
+        advice, obstacle = self._advice, self.monitor.obstacle()
+        words = []
+        if status == "stalled":  # which no change of pace would mend
+            words = [obstacle or ("" if accuracy <= _LOST else GENERAL_REMEDY)]
+        elif self.goal.until is None:
+            on_data = self.problem.coordinates is not None
+            words = [advice.on_coordinates(scheme.posed, on_data), obstacle or advice.slow]
+        return " ".join(filter(None, [*words, advice.way_out]))

@@ -1,8 +1,10 @@
 """How to solve. The fields are `rayopt.solve`'s arguments of the same names."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from rayopt.errors import InputError
 from rayopt.runtime.declarations import option
 
 if TYPE_CHECKING:  # the commands' help reads this file, and imports no NumPy
@@ -11,6 +13,28 @@ if TYPE_CHECKING:  # the commands' help reads this file, and imports no NumPy
     from rayopt.networks.faults import LinkFaults
 
 DEFAULT_TOL = 1e-8
+AUTO = "auto"
+
+
+def _gains(text: str) -> dict[str, object]:
+    """Read NAME=VALUE,NAME=VALUE. A value is a number, true or false, or else a word."""
+    gains: dict[str, object] = {}
+    for entry in text.split(","):
+        name, _, value = map(str.strip, entry.partition("="))
+        if not (name and value):
+            raise InputError(f'gains are written as alpha=2,beta=0.5, not as "{text}".')
+        gains[name] = {"true": True, "false": False}.get(value.lower(), value)
+        for kind in (float, int):
+            with suppress(ValueError):
+                gains[name] = kind(value)
+    return gains
+
+
+def _scale(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip().lower()
 
 
 @dataclass(frozen=True)
@@ -26,8 +50,27 @@ class SolverOptions:
         key="method.name",
         parse=str,
     )
-    integrator: str | None = None
-    step: float | None = None
+    gains: dict[str, Any] | None = option(
+        None,
+        "A flow's gains, or a baseline's parameters. Given gains are not tuned.",
+        "NAME=V,…",
+        key="method.gains",
+        parse=_gains,
+    )
+    integrator: str | None = option(
+        None, "For a flow: implicit, rk4 or euler.", "NAME", key="integrator.name"
+    )
+    step: float | None = option(
+        None, "The fixed step of a flow or a baseline.", "H", key="integrator.step"
+    )
+    cost_scale: float | str | None = option(
+        None,
+        "Multiply all costs by this, which leaves the optimum. For a flow, auto chooses it and "
+        "whatever else is not given.",
+        "S",
+        parse=_scale,
+        toml=float | str | None,
+    )
     trigger: Any = option(
         None,
         "Send only when needed: local, centralized or periodic.",
@@ -37,7 +80,7 @@ class SolverOptions:
     )
     live: bool = option(False, "Let each agent run on its own clock, and send only to neighbours.")
     whiten: bool = option(
-        False, "Take coordinates from one pooled d×d factor, for a flow or a baseline."
+        False, "Take coordinates from one pooled d×d factor, for a method over a graph."
     )
     faults: "LinkFaults | None" = None
     until: float | None = None

@@ -53,8 +53,10 @@ def closing_verdict(
     return status, UNKNOWN if accuracy <= goal.tol else accuracy
 
 
-def describe(status: Status, accuracy: float, goal: Goal, advice: str, measure: str) -> str:
-    """Return the message that says how a run ended."""
+def describe(
+    status: Status, accuracy: float, goal: Goal, advice: str, measure: str, *, futile: bool = False
+) -> str:
+    """Return the message that says how a run ended. If `futile`, more rounds would not help."""
     if status == "diverged":
         return f"Diverged. {advice}"
     known = accuracy < UNKNOWN
@@ -69,7 +71,11 @@ def describe(status: Status, accuracy: float, goal: Goal, advice: str, measure: 
     if status == "max_rounds":
         if goal.until is not None:
             asked = f"before t = {goal.until:g}, with {reached}."
-        words = [f"Ran out of rounds (max_rounds = {goal.max_rounds})", asked, "Raise max_rounds."]
+        words = [
+            f"Ran out of rounds (max_rounds = {goal.max_rounds})",
+            asked,
+            "" if futile else "Raise max_rounds.",
+        ]
     else:
         words = ["Stopped improving", asked, "Loosen tol." if accuracy < _NEARLY_THERE else ""]
     return " ".join(filter(None, [*words, advice]))

@@ -3,6 +3,8 @@
 A run folder of an earlier release lacks some keys of `result.summary`, and then gets fewer facts.
 """
 
+import json
+
 from rayopt.errors import listing, redacted, rounded_up
 from rayopt.results.files import Json
 from rayopt.results.result import Result
@@ -24,6 +26,12 @@ _TITLES = {
     "poisson": "Poisson regression",
 }
 _UNITS = {"data": "in the data's units", "standard": "in standardised units"}
+_KEYWORDS = {
+    "integrator.name": "integrator",
+    "integrator.step": "step",
+    "run.cost_scale": "cost_scale",
+    "run.whiten": "whiten",
+}
 
 
 def succeeded(result: Result) -> bool:
@@ -71,6 +79,30 @@ def _method(result: Result) -> str:
     return ", ".join(words)
 
 
+def _settings(result: Result) -> list[Fact]:
+    """Give the settings that a flow chose, in each form in which they can be typed in."""
+    keys = result.details.get("settings")
+    if not keys:
+        return []
+    gains = {key.removeprefix("method."): v for key, v in keys.items() if key.startswith("method.")}
+    keywords = {"method": gains.pop("name"), "gains": gains}
+    keywords |= {word: keys[key] for key, word in _KEYWORDS.items() if key in keys}
+    if result.model is None and keys["run.standardize"]:
+        keywords["standardize"] = True
+    listed = ",".join(f"{name}={value}" for name, value in gains.items())
+    flags = (
+        f"--{word.replace('_', '-')}" + ("" if value is True else f" {value}")
+        for word, value in (keywords | {"gains": listed}).items()
+    )
+    return _nonempty(
+        {
+            "As flags": " ".join(flags) if result.model and keys["run.standardize"] else None,
+            "In Python": ", ".join(f"{word}={value!r}" for word, value in keywords.items()),
+            "As keys": ", ".join(f"{key} = {json.dumps(value)}" for key, value in keys.items()),
+        }
+    )
+
+
 def _place(result: Result) -> str:
     if result.details.get("in_process"):
         return "in this process, which is quicker than starting Ray; --actors K asks for actors"
@@ -93,6 +125,7 @@ def run_facts(result: Result) -> list[Fact]:
     """Say how the answer was found, and at what cost."""
     return [
         ("Method", _method(result)),
+        *_settings(result),
         ("Agents", f"{result.agents:,} {_place(result)}"),
         ("Rounds", f"{result.rounds:,}"),
         ("Traffic", _traffic(result)),

@@ -1,0 +1,204 @@
+"""A flow's settings, chosen once during set-up from the spectrum and the costs' curvatures."""
+
+import math
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rayopt.errors import InputError
+from rayopt.flows import AdaptivePrimalDual, DiminishingGradient, Flow, PenalizedGradient
+from rayopt.methods.integrating.flowing import FlowPlan, Messaging
+from rayopt.methods.tuning.decay import Clock, Curvatures, Decay, representative
+from rayopt.methods.tuning.posing import Posed
+from rayopt.methods.tuning.search import Choice, fastest, rounded
+from rayopt.numerics.arrays import Array, row_squares
+from rayopt.numerics.krylov import CurvatureRange, lanczos, total_product
+from rayopt.runtime.rounds import Rounds, Team
+
+_LANCZOS_STEPS = 40  # the ends of a spectrum show by then, well enough to tune by
+_TUNED_CONDITION = 1e8  # past this, gains for the flattest direction would stall all the others
+_CURVATURE_GRID = 1.25  # ratios of curvatures are rounded to its powers; the rate hardly notices
+_FLAT_AGENT = 0.03  # of the mean cost's least curvature: an agent's own damps nothing below this
+_MARGIN = 1.05  # on the spectrum, for three digits and for modes that lie between those sampled
+_WEIGHT_GROWTH = 0.05  # the share by which adaptive weights may grow under a fixed step
+_RINGING = 4  # by which a long step and a moving mean may add to the disagreement's energy
+_NORMAL = 0.5  # the constraints' norm, over λ_N: their multipliers then keep up with the network's
+_DAMPED_STEP = 1.0  # over λ_N: the longest step of pure diffusion at which no mode changes sign
+_AFFORDABLE_RATE = 1e-3  # e-folds in a step, with which a flow comes to rest in some 20,000
+_BIAS_SHARE = 0.25  # of tol, that a penalty may leave
+# Robbins and Monro: under the gain c/t the error falls as 1/t only if c·curvature exceeds 1.
+_DIMINISHING_GAIN = 2.0
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be chosen beside the costs' scale, and under which conditions."""
+
+    gains: tuple[str, ...]  # those that are left open
+    tol: float
+    clock: Clock = Clock()  # noqa: RUF009 (it is a tuple)
+    period: float | None = None  # between messages, if the user has fixed it
+
+
+class Survey(NamedTuple):
+    """The greatest values over all agents."""
+
+    flatness: float  # the least curvature, negated
+    most: float
+    varying: float  # whether a curvature changes from place to place
+    constrained: float
+    curved_constraints: float
+    gradient: float  # squared, at the start
+    distance: float  # squared: of a start from the mean start, and from the constraints
+    weakness: float  # of an edge: one over its weight
+
+
+def gains_of(flow: Flow) -> dict[str, float]:
+    """Return the flow's fields that are plain numbers."""
+    values = (
+        {each.name: getattr(flow, each.name) for each in fields(flow)} if is_dataclass(flow) else {}
+    )
+    return {name: value for name, value in values.items() if type(value) in (int, float)}
+
+
+def clock_of(messaging: Messaging | None, live: bool = False) -> Clock:
+    if messaging is None:
+        return Clock()
+    faults = messaging.faults
+    slack = faults.burstiness / (1 - faults.missing) ** 2
+    # On their own clocks, agents need the rest of the stable period for messages that are late.
+    return Clock(True, slack / messaging.trigger.share if live else slack, faults.delay)
+
+
+def constraint_norm(plan: FlowPlan) -> float:
+    """Return the norm to which each agent's constraints are scaled, once its costs are."""
+    return _NORMAL * float(np.abs(plan.modes).max(initial=0.0) or 1.0)
+
+
+def _surveyed(team: Team, posed: Posed, mean: Array) -> Array:
+    """Return a row of `Survey` for each agent here."""
+    block, typical, x = posed.block, posed.typical(), posed.x
+    least, most = typical.curvature(x).T
+    varying = [not cost.without_l1()[0].quadratic for cost in block.costs]
+    distance, counts, curved = row_squares(x - mean), np.zeros(len(x)), np.zeros(len(x))
+    for i, region in enumerate(block.regions or ()):
+        outside = np.maximum(region.values(x[i]), 0) ** 2 / region.normal_squares(x[i])
+        distance[i] += outside.sum()
+        counts[i], curved[i] = region.count, len(region.curved)
+    weakness = np.full(len(x), (1 / team.links[0].weights).max(initial=0.0))
+    gradient = row_squares(typical.gradient(x))
+    return np.column_stack([-least, most, varying, counts, curved, gradient, distance, weakness])
+
+
+def _on_grid(ratio: float, rounding: np.ufunc) -> float:
+    return float(_CURVATURE_GRID ** rounding(math.log(ratio, _CURVATURE_GRID)))
+
+
+def _relative_curvatures(survey: Survey, mean_least: float) -> Curvatures:
+    """Return the curvatures in units of the mean cost's least, rounded outwards."""
+    least, most = -survey.flatness / mean_least, max(survey.most / mean_least, 1.0)
+    least = _on_grid(min(least, 1.0), np.floor) if least > _FLAT_AGENT else 0.0
+    return Curvatures(1.0, least, _on_grid(most, np.ceil), steady=not survey.varying)
+
+
+def _for_an_inexact_flow(flow: Flow, decay: Decay, step: float | None, tol: float) -> Choice:
+    """Such a flow has no rate at which it nears the optimum, so it has a rule of its own."""
+    sizes = np.abs(decay.eigenvalues or (1.0,))
+    coupling = flow.rho if isinstance(flow, PenalizedGradient) else 1.0
+    step = step or rounded(_DAMPED_STEP / (coupling * sizes.max()))
+    if isinstance(flow, DiminishingGradient):
+        return Choice(flow, _DIMINISHING_GAIN, step)
+    # It rests about scale·curvature/(ρλ₂) from the optimum, and its scale is its rate.
+    accurate = _BIAS_SHARE * tol * coupling * sizes.min() / decay.curvatures.most
+    return Choice(flow, max(accurate, _AFFORDABLE_RATE / step), step)
+
+
+def _adaptive_gain(survey: Survey, scale: float, sizes: Array, count: int) -> float:
+    """Return a gain with which no weight outgrows the step.
+
+    A force F on the mode λ gives ∫(‖e‖² + ‖ė‖²) ≤ ‖F‖²(1 + 1/λ²)/(2a) on an edge of weight a, and a
+    weight grows by the gain times that.
+    """
+    stiffness = scale * survey.most + sizes.max()
+    force = count * (scale**2 * survey.gradient + stiffness**2 * survey.distance)
+    energy = _RINGING * force * (1 + 1 / sizes.min() ** 2) * survey.weakness / 2
+    return rounded(_WEIGHT_GROWTH / (survey.weakness * energy)) if energy > 0 else 0.0
+
+
+def _chosen(
+    plan: FlowPlan, request: Request, expected: CurvatureRange, count: int, row: Array
+) -> tuple[FlowPlan, float] | None:
+    """Return the plan with its blanks filled in, and the costs' scale; None if unstable."""
+    survey, flow = Survey(*row.tolist()), plan.flow
+    most = survey.most or 1.0
+    mean_least = max(expected.least / count or most, most / _TUNED_CONDITION)
+    stretch = _MARGIN * (1 + _WEIGHT_GROWTH * flow.adapts)
+    if survey.constrained:
+        stretch *= math.hypot(1, _NORMAL)
+    decay = Decay(
+        representative(plan.modes),
+        _relative_curvatures(survey, mean_least),
+        plan.integrator or "implicit",
+        request.clock,
+        stretch,
+        plan.switch_period is not None,
+    )
+    step = request.period or plan.step
+    choice: Choice | None
+    inexact = isinstance(flow, PenalizedGradient | DiminishingGradient)
+    if inexact:
+        choice = _for_an_inexact_flow(flow, decay, step, request.tol)
+    else:
+        choice = fastest(flow, request.gains, decay, step)
+    if choice is None:
+        return None
+    flow, scale = choice.flow, rounded(choice.scale / mean_least)
+    if isinstance(flow, AdaptivePrimalDual) and "gain" in request.gains:
+        sizes = np.abs(decay.eigenvalues or (1.0,))
+        flow = replace(flow, gain=_adaptive_gain(survey, scale, sizes, count))
+    # A step is left to follow what may stiffen by no known limit, or is not modelled here.
+    given_growth = flow.adapts and "gain" not in request.gains
+    unmodelled = inexact and decay.integrator != "implicit"
+    follows = survey.curved_constraints or given_growth or unmodelled
+    step = plan.step or (None if follows else choice.step)
+    return replace(plan, flow=flow, integrator=decay.integrator, step=step), scale
+
+
+def tuned(
+    team: Team, plan: FlowPlan, request: Request, posed: Posed
+) -> Rounds[tuple[FlowPlan, float]]:
+    """Return the plan with its blanks filled in, and the costs' scale.
+
+    One worker chooses for all, since another processor might round a search to another end.
+    """
+    mean = (yield from team.sum(posed.x)) / team.count
+    if not posed.standardised:
+        local = partial(posed.typical().hessian_product, mean)
+        product = total_product(team, local, np.ones(len(mean)))
+        posed = replace(posed, curvatures=(yield from lanczos(product, len(mean), _LANCZOS_STEPS)))
+    rows = _surveyed(team, posed, mean)
+    choose = partial(
+        _chosen, replace(plan, initial={}, disturbance=None), request, posed.expected, team.count
+    )
+    chosen = yield from team.merge(list(rows), np.maximum, choose, rows.nbytes)
+    if chosen is None:
+        raise InputError(
+            f"No choice of what is left open makes {plan.flow.name} stable here. Leave more open, "
+            "give a shorter step or period, or use consensus."
+        )
+    filled, scale = chosen
+    return replace(filled, initial=plan.initial, disturbance=plan.disturbance), scale
+
+
+def as_keys(plan: FlowPlan, posed: Posed) -> dict[str, object]:
+    """Return the settings that repeat a run, by their dotted keys in a workload."""
+    keys: dict[str, object] = {"method.name": plan.flow.name}
+    keys |= {f"method.{name}": value for name, value in gains_of(plan.flow).items()}
+    keys["integrator.name"] = plan.integrator
+    if plan.step is not None:
+        keys["integrator.step"] = plan.step
+    keys["run.cost_scale"] = posed.scale
+    keys["run.standardize"] = posed.standardised
+    return keys if posed.whitening is None else keys | {"run.whiten": True}
