@@ -199,10 +199,18 @@ def _rows(summary: Json) -> str:
 
 
 def _columns(summary: Json, model: Json) -> str:
-    text = f"{len(model['columns']):,}"
+    text = f"{summary['kernel']['columns'] if 'kernel' in summary else len(model['columns']):,}"
     if has_lasso(summary):
         text = f"the lasso kept {len(kept_columns(model)):,} of {text}"
     return text if has_intercept(summary) else f"{text}, and no intercept"
+
+
+def _kernel(kernel: Json | None) -> str:
+    if not kernel:
+        return ""
+    settings = (f"{k} {number(kernel[k], 6)}" for k in ("degree", "gamma", "coef0") if k in kernel)
+    units = "standardised columns" if kernel["standardised"] else "the columns as they are"
+    return ", ".join([kernel["name"], *settings, f"on {units}"])
 
 
 def _classes(classes: list[object]) -> str:
@@ -218,6 +226,8 @@ def _penalty(summary: Json) -> str:
         for name in ("lasso", "ridge", "C")
         if penalty.get(name)
     ]
+    if "kernel" in summary:  # which is penalised in its own norm
+        return " and ".join(terms)
     return f"{' and '.join(terms)}, {_UNITS[penalty['units']]}" if terms else ""
 
 
@@ -248,6 +258,7 @@ def problem_facts(summary: Json, model: Json) -> list[Fact]:
             "Weights": (encoding.get("weight") or {}).get("name"),
             "Offset": (encoding.get("offset") or {}).get("name"),
             "Columns": _columns(summary, model),
+            "Kernel": _kernel(summary.get("kernel")),
             "Absorbed": ", ".join(f"{k} ({counted(n, 'level')})" for k, n in absorbed.items()),
             "Loss": listing(f"{name} {value}" for name, value in parameters.items()),
             "Penalty": _penalty(summary),
@@ -300,7 +311,7 @@ def coefficient_facts(summary: Json, model: Json) -> list[Fact]:
     """Say how to read the table of coefficients."""
     return _nonempty(
         {
-            "Reference": _references(model),
+            "Reference": None if "kernel" in summary else _references(model),
             "Errors": _errors(summary),
             "Tests": _tests(summary, model),
         }
