@@ -129,7 +129,8 @@ def _searched(
                 break
         # The best point lies near the edge of stability, so it matters which way each is rounded.
         corners = itertools.product((-_PRECISION, _PRECISION), repeat=space.size)
-        written = [space.at(point + shift, exact=False) for shift in [0.0, *map(np.array, corners)]]
+        shifts = np.array([(0.0,) * space.size, *corners])
+        written = [space.at(point + shift, exact=False) for shift in shifts]
         choice = max(written, key=lambda each: decay.rate(*each))
         return choice if decay.rate(*choice) > 0 else None
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,9 +57,8 @@ class Survey(NamedTuple):
 
 def gains_of(flow: Flow) -> dict[str, float]:
     """Return the flow's fields that are plain numbers."""
-    values = (
-        {each.name: getattr(flow, each.name) for each in fields(flow)} if is_dataclass(flow) else {}
-    )
+    names: list[str] = [each.name for each in fields(flow)] if is_dataclass(flow) else []
+    values: dict[str, Any] = {name: getattr(flow, name) for name in names}
     return {name: value for name, value in values.items() if type(value) in (int, float)}
 
 
