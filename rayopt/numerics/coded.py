@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from rayopt.numerics.arrays import Array, Csr, column_squares
-from rayopt.numerics.design import Design, SparseDesign
+from rayopt.numerics.design import Design
 from rayopt.numerics.moments import Moments
 from rayopt.numerics.scaling import Coordinates
 
@@ -95,16 +95,16 @@ class CodedDesign(Design):
         shifted = self.numbers + np.outer(along, offsets[self.coding.numbers_at])
         return replace(self, numbers=np.asfortranarray(shifted))
 
-    def group_sums(self, members: Csr) -> Array:
-        return SparseDesign(self.tocsr(), intercept=self.intercept).group_sums(members)
+    def _group_sums(self, members: Csr) -> Csr:
+        return members @ self.tocsr()
 
-    @cached_property
+    @property
     def indicators(self) -> Csr:
         """A column for every level."""
         count, categories = self.codes.shape
         index = np.int32 if self.codes.size < 2**31 else np.int64
         pointers = np.arange(0, self.codes.size + 1, categories, dtype=index)
-        parts = np.ones(self.codes.size), self.codes.ravel(), pointers
+        parts = np.ones(self.codes.size), self.codes.ravel().astype(index, copy=False), pointers
         return sparse.csr_array(parts, (count, sum(self.coding.sizes)))
 
     def level_sums(self, values: Array) -> Array:

@@ -1,10 +1,12 @@
 """The design matrix of a linear model: the products that solvers need, however it is stored."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import combinations_with_replacement
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,6 +17,9 @@ from rayopt.numerics.moments import Moments
 from rayopt.numerics.scaling import Coordinates
 
 _CHUNK_ENTRIES = 1 << 18  # copied at a time, so that a copy stays in the cache
+_WIDENED_ENTRIES = 1 << 16  # turned into doubles at a time: 512 kB, within a core's own cache
+_PIECE_ENTRIES = 1 << 21  # in one of `pieces`: as doubles, 16 MB
+FEW_COLUMNS = 8  # up to this many, products are quicker if each column is contiguous
 # Gathering rows costs several times a product with them, so it pays only for a small share.
 _WORTH_GATHERING = 1 / 8
 # A column whose mean is this many times its deviation would lose three digits in every product, so
@@ -33,7 +38,10 @@ class Design(ABC):
 
     intercept: bool = False
 
-    is_sparse: ClassVar[bool] = False  # whether a dense block of its rows would be mostly zeros
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a dense block of its rows would be mostly zeros."""
+        return False
 
     @property
     @abstractmethod
@@ -46,7 +54,7 @@ class Design(ABC):
         """The arrays that hold X."""
 
     @abstractmethod
-    def take(self, rows: Array | slice) -> Self: ...
+    def take(self, rows: Array | slice) -> "Design": ...
 
     @abstractmethod
     def toarray(self, dtype: DTypeLike = float) -> Array:
@@ -73,7 +81,7 @@ class Design(ABC):
         """The diagonal of XᵀWX."""
 
     @abstractmethod
-    def _plus_outer(self, along: Array, offsets: Array) -> Self:
+    def _plus_outer(self, along: Array, offsets: Array) -> "Design":
         """The design of X + along·offsetsᵀ."""
 
     def __len__(self) -> int:
@@ -102,15 +110,23 @@ class Design(ABC):
 
     def divided(self, units: Array) -> "Design":
         """The design with each of X's columns divided by its unit."""
-        X = self.tocsr()
-        X = sparse.csr_array((X.data / units[X.indices], X.indices, X.indptr), X.shape)
-        return SparseDesign(X, intercept=self.intercept)
+        return Divided(self.with_intercept(False), units, intercept=self.intercept)
+
+    def pieces(self) -> Iterator[tuple[slice, "Design"]]:
+        """The rows in order, as designs of a bounded size. There is always one."""
+        if self.entries <= _PIECE_ENTRIES:
+            yield slice(0, len(self)), self
+            return
+        count = max(_PIECE_ENTRIES * len(self) // self.entries, 1)
+        for start in range(0, len(self), count):
+            part = slice(start, min(start + count, len(self)))
+            yield part, self.take(part)
 
     def _centrable(self) -> Array:
         """Which of A's columns can take an offset."""
         return np.ones(self.size, bool)
 
-    def centred(self, T: Coordinates) -> tuple[Self, Coordinates]:
+    def centred(self, T: Coordinates) -> tuple["Design", Coordinates]:
         """A design and coordinates with the same product AT, in which no large mean cancels."""
         worth = _WORTH_CENTRING_IF_SMALL if self.entries <= _SMALL_ENTRIES else _WORTH_CENTRING
         heavy = (T.cancellation() > worth) & self._centrable()
@@ -140,8 +156,22 @@ class Design(ABC):
 
     def group_sums(self, members: Csr) -> Array:
         """members·A: for each group, a weighted sum of its rows."""
-        sums = dense(members @ self.with_intercept(False).matrix())
-        return np.column_stack([sums, members.sum(axis=1)]) if self.intercept else sums
+        sums, by_row = np.zeros((members.shape[0], self.size)), None
+        for part, piece in self.with_intercept(False).pieces():
+            if len(piece) == len(self):
+                sums[:, : self.width] = dense(piece._group_sums(members))
+                continue
+            by_row = members.tocsc() if by_row is None else by_row
+            block = by_row[:, part]
+            met = np.unique(block.indices)
+            sums[met, : self.width] += dense(piece._group_sums(block.tocsr()[met]))
+        if self.intercept:
+            sums[:, -1] = members.sum(axis=1)
+        return sums
+
+    def _group_sums(self, members: Csr) -> Matrix:
+        """members·X, for one of `pieces`."""
+        return members @ (self.tocsr() if self.is_sparse else self.toarray())
 
     def squares(self, weights: Array) -> Array:
         """The diagonal of AᵀWA."""
@@ -150,6 +180,10 @@ class Design(ABC):
 
     def matrix(self) -> Matrix:
         """A itself."""
+        if self.is_sparse:
+            if not self.intercept:
+                return self.tocsr()
+            return sparse.hstack([self.tocsr(), sparse.csr_array(np.ones((len(self), 1)))], "csr")
         X = self.toarray()
         return np.hstack([X, np.ones((len(self), 1))]) if self.intercept else X
 
@@ -210,13 +244,16 @@ class DenseDesign(Design):
         return (self.values,)
 
     def take(self, rows: Array | slice) -> Self:
-        return replace(self, values=self.values[rows])
+        values = self.values
+        if isinstance(rows, np.ndarray) and rows.dtype.kind == "i":  # quicker than indexing
+            if values.flags.c_contiguous:
+                return replace(self, values=values.take(rows, axis=0))
+            if values.flags.f_contiguous and self.width <= FEW_COLUMNS:
+                return replace(self, values=values.T.take(rows, axis=1).T)
+        return replace(self, values=values[rows])
 
     def columns(self, wanted: Array | slice) -> Self:
         return replace(self, values=self.values[:, wanted])
-
-    def divided(self, units: Array) -> Self:
-        return replace(self, values=self.values / units)
 
     def toarray(self, dtype: DTypeLike = float) -> Array:
         return self.values.astype(dtype, copy=False)
@@ -227,30 +264,54 @@ class DenseDesign(Design):
     def moments(self, weights: Array | None = None) -> Moments:
         return Moments.of(self.values, weights)
 
-    def _in_doubles(self) -> Iterator[tuple[slice, Array]]:
-        """The rows as doubles, a chunk at a time if they must be copied. There is always one."""
-        count = len(self) if self.values.dtype == float else _CHUNK_ENTRIES // max(self.width, 1)
-        count = max(count, 1)
-        for start in range(0, max(len(self), 1), count):
+    def _widened(self, sides: int = 1) -> Iterator[tuple[slice, Array]]:
+        """The rows as doubles, a chunk at a time in one buffer, which the next overwrites.
+
+        A chunk has no fewer rows than a product has `sides`, which BLAS packs anew for each.
+        """
+        count = max(_WIDENED_ENTRIES // max(self.width, 1), sides, 1)
+        buffer = np.empty_like(self.values[:count], float)
+        for start in range(0, len(self), count):
             part = slice(start, start + count)
-            yield part, self.values[part].astype(float, copy=False)
+            chunk = buffer[: len(self) - start]
+            np.copyto(chunk, self.values[part])
+            yield part, chunk
 
     def _times(self, w: Array) -> Array:
         if self.values.dtype == float:
             return self.values @ w
-        return np.concatenate([block @ w for _, block in self._in_doubles()])
+        scores = np.empty((len(self), *w.shape[1:]))
+        for part, chunk in self._widened(*w.shape[1:]):
+            np.matmul(chunk, w, out=scores[part])
+        return scores
 
     def _transposed_times(self, r: Array) -> Array:
         if self.values.dtype == float:
             return (r.T @ self.values).T
-        return np.sum([block.T @ r[part] for part, block in self._in_doubles()], axis=0)
+        total = np.zeros((*r.shape[1:], self.width))
+        for part, chunk in self._widened(*r.shape[1:]):
+            total += r[part].T @ chunk
+        return total.T
 
     def _squares(self, weights: Array) -> Array:
-        blocks = self._in_doubles()
-        return np.sum([column_squares(block, weights[part]) for part, block in blocks], axis=0)
+        if self.values.dtype == float:
+            return column_squares(self.values, weights)
+        total = np.zeros(self.width)
+        for part, chunk in self._widened():
+            total += weights[part] @ np.square(chunk, out=chunk)
+        return total
 
-    def _plus_outer(self, along: Array, offsets: Array) -> Self:
-        return replace(self, values=self.values + np.outer(along, offsets))
+    def _plus_outer(self, along: Array, offsets: Array) -> Design:
+        """Where few columns move, only those are copied, and stand in for the stored ones."""
+        moved = np.flatnonzero(offsets)
+        small = self.values.dtype == float and self.entries <= _CHUNK_ENTRIES
+        if small or 2 * len(moved) > self.width:
+            return replace(self, values=self.values + np.outer(along, offsets))
+        copies = np.add(self.values[:, moved], np.outer(along, offsets[moved]), order="F")
+        order = np.arange(self.width)
+        order[moved] = self.width + np.arange(len(moved))
+        parts = self.with_intercept(False), DenseDesign(copies)
+        return SideBySide(parts, order, intercept=self.intercept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,7 +320,9 @@ class SparseDesign(Design):
 
     values: Csr
 
-    is_sparse = True
+    @property
+    def is_sparse(self) -> bool:
+        return True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -277,11 +340,6 @@ class SparseDesign(Design):
 
     def tocsr(self) -> Csr:
         return self.values
-
-    def matrix(self) -> Matrix:
-        if not self.intercept:
-            return self.values
-        return sparse.hstack([self.values, sparse.csr_array(np.ones((len(self), 1)))], "csr")
 
     def moments(self, weights: Array | None = None) -> Moments:
         return Moments.of(self.values, weights)
@@ -307,6 +365,148 @@ class SparseDesign(Design):
             products = gram(block, weights[part])
             total += products if T is None else T.congruent(products)
         return total
+
+
+@dataclass(frozen=True, eq=False)
+class SideBySide(Design):
+    """X's columns in several parts, such as one for each type. None of them has an intercept."""
+
+    parts: tuple[Design, ...]
+    order: Array  # where each of X's columns is among the parts', some of which may go unused
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.parts[0]), len(self.order)
+
+    @property
+    def stored(self) -> tuple[Array, ...]:
+        return tuple(array for part in self.parts for array in part.stored)
+
+    @property
+    def entries(self) -> int:
+        return sum(part.entries for part in self.parts)
+
+    def _by_part(self, values: Array) -> Iterator[tuple[Design, Array]]:
+        """Share out a row of `values` for each of X's columns. An unused column gets zeros."""
+        spread = np.zeros((sum(part.width for part in self.parts), *values.shape[1:]), values.dtype)
+        spread[self.order] = values
+        for part in self.parts:
+            yield part, spread[: part.width]
+            spread = spread[part.width :]
+
+    def take(self, rows: Array | slice) -> Self:
+        return replace(self, parts=tuple(part.take(rows) for part in self.parts))
+
+    def columns(self, wanted: Array | slice) -> Design:
+        chosen = np.zeros(self.width, bool)
+        chosen[wanted] = True
+        parts = tuple(part.columns(np.flatnonzero(kept)) for part, kept in self._by_part(chosen))
+        order = np.searchsorted(np.sort(self.order[chosen]), self.order[wanted])
+        return SideBySide(parts, order, intercept=self.intercept)
+
+    def toarray(self, dtype: DTypeLike = float) -> Array:
+        blocks = [p.values if isinstance(p, DenseDesign) else p.toarray(dtype) for p in self.parts]
+        whole = np.concatenate(blocks, axis=1, dtype=dtype)
+        return whole.take(self.order, axis=1) if whole.flags.c_contiguous else whole.T[self.order].T
+
+    def tocsr(self) -> Csr:
+        return sparse.csr_array(self.toarray())
+
+    def moments(self, weights: Array | None = None) -> Moments:
+        whole = reduce(Moments.beside, (part.moments(weights) for part in self.parts))
+        return whole.of_some(self.order)
+
+    def _times(self, w: Array) -> Array:
+        terms = (part._times(own) for part, own in self._by_part(w))
+        return reduce(operator.iadd, terms)
+
+    def _transposed_times(self, r: Array) -> Array:
+        return np.concatenate([part._transposed_times(r) for part in self.parts])[self.order]
+
+    def _squares(self, weights: Array) -> Array:
+        return np.concatenate([part._squares(weights) for part in self.parts])[self.order]
+
+    def _plus_outer(self, along: Array, offsets: Array) -> Self:
+        pairs = self._by_part(offsets)
+        parts = [part._plus_outer(along, moves) if moves.any() else part for part, moves in pairs]
+        return replace(self, parts=tuple(parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Divided(Design):
+    """X is another design with each column divided by its unit. The right sides are, in fact."""
+
+    plain: Design  # without the intercept
+    units: Array
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.plain.is_sparse
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.plain.shape
+
+    @property
+    def stored(self) -> tuple[Array, ...]:
+        return self.plain.stored
+
+    @property
+    def entries(self) -> int:
+        return self.plain.entries
+
+    def take(self, rows: Array | slice) -> Self:
+        return replace(self, plain=self.plain.take(rows))
+
+    def columns(self, wanted: Array | slice) -> Self:
+        return replace(self, plain=self.plain.columns(wanted), units=self.units[wanted])
+
+    def pieces(self) -> Iterator[tuple[slice, Design]]:
+        return ((part, replace(self, plain=piece)) for part, piece in self.plain.pieces())
+
+    def toarray(self, dtype: DTypeLike = float) -> Array:
+        X = np.empty(self.shape, dtype)
+        for part, piece in self.plain.pieces():  # in doubles: undivided, singles might overflow
+            np.divide(piece.toarray(), self.units, out=X[part])
+        return X
+
+    def tocsr(self) -> Csr:
+        X = self.plain.tocsr()
+        return sparse.csr_array((X.data / self.units[X.indices], X.indices, X.indptr), X.shape)
+
+    def moments(self, weights: Array | None = None) -> Moments:
+        plain = self.plain.moments(weights)
+        return replace(plain, mean=plain.mean / self.units, squares=plain.squares / self.units**2)
+
+    def _times(self, w: Array) -> Array:
+        return self.plain._times((w.T / self.units).T)
+
+    def _transposed_times(self, r: Array) -> Array:
+        return (self.plain._transposed_times(r).T / self.units).T
+
+    def _squares(self, weights: Array) -> Array:
+        return self.plain._squares(weights) / self.units**2
+
+    def _centrable(self) -> Array:
+        return self.plain.with_intercept(self.intercept)._centrable()
+
+    def _plus_outer(self, along: Array, offsets: Array) -> Self:
+        return replace(self, plain=self.plain._plus_outer(along, offsets * self.units))
+
+    def _undivided(self, T: Coordinates | None) -> tuple[Design, Coordinates]:
+        """The plain design, and coordinates that give it the same product AT."""
+        T = T or Coordinates.identity(self.size)
+        units = np.append(self.units, np.ones(int(self.intercept)))
+        plain = self.plain.with_intercept(self.intercept)
+        return plain, replace(T, scale=T.scale / units, left=T.left / units)
+
+    def gram(self, weights: Array, T: Coordinates | None, rows: Array | None = None) -> Array:
+        plain, T = self._undivided(T)
+        return plain.gram(weights, T, rows)
+
+    def row_norms(self, T: Coordinates) -> Array:
+        plain, T = self._undivided(T)
+        return plain.row_norms(T)
 
 
 def design_of(X: Matrix) -> Design:

@@ -73,7 +73,7 @@ class Moments:
     def uncentred_squares(self) -> Array:
         return self.squares + self.weight * self.mean**2
 
-    def of_some(self, columns: slice) -> "Moments":
+    def of_some(self, columns: Array | slice) -> "Moments":
         return Moments(self.weight, self.mean[columns], self.squares[columns])
 
     def beside(self, other: "Moments") -> "Moments":
