@@ -5,17 +5,22 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from rayopt.numerics import coded, design
+from rayopt.numerics import coded, design, paged
+from rayopt.numerics.arrays import dense
 from rayopt.numerics.coded import CodedDesign, Coding, PairCounts
 from rayopt.numerics.design import DenseDesign, design_of
 from rayopt.numerics.moments import Moments
+from rayopt.numerics.narrow import Narrowing
 from rayopt.numerics.scaling import Coordinates
+from rayopt.numerics.spill import Allowance
 from tests.numerics.reference import indicators, levels_of, with_ones
 
 ROWS, SIZES = 60, (3, 1, 4)
 CODING = Coding(SIZES, np.array([2, 6]), np.array([0, 1, 3, 4, 5]))
 DENSE = ["float64", "float32", "float16", "int8", "uint8", "int64", "bool"]
 SPARSE = ["sparse float64", "sparse float32", "sparse int8", "sparse bool"]
+WRAPPED = ["narrow mixed", "narrow coded", "divided int8", "divided coded", "divided sparse int8"]
+WRAPPED += ["paged mixed", "paged coded", "paged sparse float64", "divided paged mixed"]
 
 
 def numbers(dtype, width):
@@ -28,7 +33,30 @@ def numbers(dtype, width):
     return X.astype(dtype)
 
 
+def in_pages(held, allowance=600):
+    """Several pages, some in memory and the others on disk."""
+    paging = paged.Paging(Allowance(allowance))
+    for start in range(0, ROWS, 3):
+        paging.add(held.take(np.arange(start, start + 3)))
+    held = paging.finished(held)
+    assert len(held.pages) > 1 and held.pages.allowance.has_spilled
+    return held
+
+
 def built(kind):
+    wrapper, _, inner = kind.partition(" ")
+    if wrapper in ("narrow", "paged"):
+        held, X = built(inner)
+        return (Narrowing() if wrapper == "narrow" else in_pages)(held), X
+    if wrapper == "divided":
+        held, X = built(inner)
+        units = np.geomspace(0.03, 50, held.width)
+        return held.divided(units), X / units
+    if kind == "mixed":
+        X = np.hstack([numbers(dtype, 2) for dtype in ("float64", "uint8", "float32", "int8")])
+        X = X[:, [2, 0, 4, 3, 6, 1, 5, 7]]
+        X[40:, 0] += 0.5  # which then no longer fits a byte
+        return design_of(X), X
     if kind in DENSE:
         X = numbers(kind, 4)
         return design_of(X), X.astype(float)
@@ -49,12 +77,15 @@ def built(kind):
 def small_chunks(monkeypatch):
     """Sixty rows then take several chunks, of which the last is short."""
     monkeypatch.setattr(design, "_CHUNK_ENTRIES", 28)
+    monkeypatch.setattr(design, "_WIDENED_ENTRIES", 28)
+    monkeypatch.setattr(design, "_PIECE_ENTRIES", 50)
+    monkeypatch.setattr(paged, "_PAGE_ENTRIES", 14)
     monkeypatch.setattr(coded, "_PIECE_ROWS", 7)
     monkeypatch.setattr(coded, "_PAIRED_ROWS", 25)
     monkeypatch.setattr(coded, "_WORTH_CELLS", 1)
 
 
-@pytest.fixture(params=[*DENSE, *SPARSE, "coded", "cells"])
+@pytest.fixture(params=[*DENSE, *SPARSE, *WRAPPED, "coded", "cells"])
 def pairs(request):
     """A design and its matrix A, without the intercept and with it."""
     held, X = built(request.param)
@@ -79,7 +110,8 @@ def standardising(A):
 @pytest.mark.parametrize("sides", [(), (1,), (4,)], ids=["vector", "one column", "many"])
 def test_products(pairs, sides):
     for whole, matrix in pairs:
-        for rows in (slice(None), slice(0), np.array([5]), np.array([9, 2, 2, 59])):
+        chosen = [np.array([5]), np.array([9, 2, 2, 59]), np.array([-1, 3]), draw(ROWS) > -1]
+        for rows in (slice(None), slice(0), slice(7, 55, 2), slice(None, None, -1), *chosen):
             held, A = whole.take(rows), matrix[rows]
             x, r = draw(A.shape[1], *sides), draw(len(A), *sides)
             assert_same(held.scores(x), A @ x)
@@ -119,6 +151,10 @@ def test_views_of_the_matrix(pairs):
     for held, A in pairs:
         assert (len(held), held.width, held.size) == (ROWS, X.shape[1], A.shape[1])
         assert_same(held.toarray(), X)
+        assert_array_equal(held.toarray(np.float32), held.toarray().astype("f4"), strict=True)
+        pieces = list(held.pieces())
+        assert_same(np.vstack([dense(piece.matrix()) for _, piece in pieces]), A)
+        assert_array_equal(np.r_[tuple(part for part, _ in pieces)], np.arange(ROWS))
         assert_same(held.tocsr().toarray(), X)
         assert_same(held.group_sums(members), members.toarray() @ A)
         assert_same(held.columns(np.array([3, 0])).toarray(), X[:, [3, 0]])
@@ -130,7 +166,8 @@ def test_views_of_the_matrix(pairs):
 
 
 @pytest.mark.parametrize("kind", ["float64", "float32", "int64", "sparse", "coded"])
-def test_centring_keeps_the_digits_that_a_large_mean_would_cancel(kind):
+@pytest.mark.parametrize("paging", [False, True])
+def test_centring_keeps_the_digits_that_a_large_mean_would_cancel(kind, paging):
     small = np.column_stack([np.arange(ROWS) % 7 - 3.0, np.arange(ROWS) % 2])
     small[:, 0] -= small[::-1, 0]  # its mean is exactly zero
     X = small + np.array([2.0**23, 0])
@@ -139,6 +176,8 @@ def test_centring_keeps_the_digits_that_a_large_mean_would_cancel(kind):
         held = CodedDesign(X[:, :1], X[:, 1:].astype(np.int32), coding)
     else:
         held = design_of(sparse.csr_array(X) if kind == "sparse" else X.astype(kind))
+    if paging:
+        held = in_pages(held if kind in ("sparse", "coded") else design_of(X), 200)
     held, T = held.with_intercept(True).centred(standardising(with_ones(X))[0])
     z = draw(3)
     columns = with_ones(small - small.mean(axis=0))
