@@ -22,13 +22,22 @@ from rayopt.linear.least_squares.direct import (
 from rayopt.linear.least_squares.penalised import FactorSums, Folds, solve_folds
 from rayopt.linear.options import ModelOptions
 from rayopt.linear.penalty import Tuning
-from rayopt.linear.rows import Accumulator, Adapted, Contents, KeptRows, Layout, Rows
+from rayopt.linear.rows import (
+    Accumulator,
+    Adapted,
+    Contents,
+    KeptRows,
+    Layout,
+    Rows,
+    reserve_for_classes,
+)
 from rayopt.linear.solvers import prepare_iteration
 from rayopt.linear.training import Prepared, Training
 from rayopt.linear.validation import Draw, prepare_tuned
 from rayopt.losses.squared import Squared
 from rayopt.methods.base import Method
-from rayopt.numerics.arrays import DENSE_LIMIT
+from rayopt.numerics.arrays import DENSE_LIMIT, Array
+from rayopt.numerics.design import Design
 from rayopt.numerics.factor import SPARSE_LIMIT
 from rayopt.numerics.gram import Gram, GramSums
 from rayopt.numerics.levels import LevelSums, LevelTotals
@@ -95,6 +104,10 @@ def _directly(
     return Prepared(training, lambda positive, start: solver, solver)
 
 
+def _entries_by_row(X: Design) -> Array:
+    return np.concatenate([np.diff(piece.tocsr().indptr) for _, piece in X.pieces()], dtype=float)
+
+
 class FromRows(Approach[Rows]):
     """Any loss, penalty and method. Sparse least squares is still direct, where that is cheaper."""
 
@@ -102,7 +115,7 @@ class FromRows(Approach[Rows]):
         return KeptRows(self.layout)
 
     def _sparse_fit(self, training: Training[Rows]) -> Rounds[ExactFit | None]:
-        counts = [np.diff(rows.X.tocsr().indptr).astype(float) for rows in training.held]
+        counts = [_entries_by_row(rows.X) for rows in training.held]
         entries, products = yield from training.team.sum(
             np.array([[c.sum(), c @ c] for c in counts])
         )
@@ -117,6 +130,7 @@ class FromRows(Approach[Rows]):
     def prepare(self, training: Training[Rows]) -> Rounds[Prepared]:
         if training.loss.classifies:
             training = yield from with_classes(training, self.options)
+            reserve_for_classes(training.held, len(training.classes))
         squared = isinstance(training.loss, Squared) and not self.tuning
         if squared and self.layout.sparse and training.width <= self.direct:
             fit = yield from self._sparse_fit(training)
@@ -210,7 +224,7 @@ def approach_for(
     kind: type[Approach[Any]]
     if options.absorbs:
         kind = FromGroups
-    elif not isinstance(options.loss_function, Squared):
+    elif not isinstance(options.loss_function, Squared) or method.needs_rows:
         kind = FromRows
     elif tuning and method.merges:
         kind = FromFactors if width <= _MOST_TUNED else FromRows

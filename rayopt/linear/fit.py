@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from rayopt import networks
 from rayopt.data.formats.edges import read_edges
@@ -20,6 +19,7 @@ from rayopt.data.sources.parts import as_paths
 from rayopt.data.sources.paths import find_files, located
 from rayopt.errors import InputError, left_to_others
 from rayopt.flows import AdaptiveSVM
+from rayopt.linear.capacity import agents_with_room
 from rayopt.linear.encoding.formula import parse
 from rayopt.linear.encoding.options import ColumnOptions
 from rayopt.linear.metrics import single_class_warning
@@ -60,9 +60,6 @@ _RAY_START = 6.0  # seconds, with its first actors
 # Bytes a second of the work that threads cannot share, and actors can.
 _READING_RATE = 4e8  # for least squares: Python's part of reading
 _STEPPING_RATE = 1e8  # for any other loss: the agents' steps too
-_GRAMS_PER_AGENT = 4  # d×d matrices: two while its sums grow, and as many again to leave room
-_MATRICES = 6  # d×d ones that a direct solve holds at once: the sums, a merge's, and the factor
-_ALWAYS_DIRECT = 10_000  # columns; 5 GB
 
 
 def graph_of(graph: object, agents: int | None, directed: bool, seed: int, base: Path) -> Network:
@@ -79,15 +76,6 @@ def graph_of(graph: object, agents: int | None, directed: bool, seed: int, base:
     )
 
 
-def memory() -> int:
-    return int(psutil.virtual_memory().total)
-
-
-def direct_limit() -> int:
-    """The most columns for a direct solve, which may take half of the machine's memory."""
-    return max(_ALWAYS_DIRECT, int((memory() / 2 / _MATRICES / 8) ** 0.5))
-
-
 def quicker_in_one_process(source: Source, model: ModelOptions, where: ClusterOptions) -> bool:
     """Whether starting Ray would cost more than it saves, and nothing asks for actors."""
     extent = source.extent()
@@ -102,7 +90,7 @@ def default_agents(source: Source, where: ClusterOptions) -> int:
     agents, extent = source.default_agents(cluster_cpus(where)), source.extent()
     if not (where.inline and extent and extent.dense_columns):
         return agents
-    return max(1, min(agents, memory() // (_GRAMS_PER_AGENT * 8 * extent.dense_columns**2)))
+    return min(agents, agents_with_room(extent.dense_columns))
 
 
 @dataclass(frozen=True)
@@ -236,7 +224,6 @@ def prepare(fit: Fit) -> Launch:
         fit.model,
         data.reader,
         default_tol,
-        direct_limit(),
         seed,
         fit.more_targets,
         cluster.allowance,

@@ -9,18 +9,24 @@ import numpy as np
 
 from rayopt.constraints import Box
 from rayopt.linear.approaches import Approach, approach_for
+from rayopt.linear.capacity import DirectLimits, agreed_limits
 from rayopt.linear.conclusion import conclude, conclude_several
 from rayopt.linear.kernels.mapping import agree_on_features, as_features
 from rayopt.linear.least_squares.penalised import Folds
 from rayopt.linear.options import ModelOptions
 from rayopt.linear.penalty import Penalty, Tuning
-from rayopt.linear.rows import Contents, KeptRows, Layout, Reader, Rows
+from rayopt.linear.rows import Contents, KeptRows, Layout, Reader, Rows, allowances_of
 from rayopt.linear.training import Prepared, Training
-from rayopt.methods.base import Method
+from rayopt.losses.squared import Squared
+from rayopt.methods.base import Method, Outcome
 from rayopt.methods.routine import Loaded, Problem
 from rayopt.numerics.allowance import default_allowance
 from rayopt.numerics.arrays import DENSE_LIMIT
+from rayopt.numerics.spill import Allowance, is_in_memory, spill_folder
+from rayopt.results.summary.text import size
 from rayopt.runtime.rounds import Rounds, Team
+from rayopt.runtime.rounds.events import Noted
+from rayopt.runtime.rounds.state import Packed
 
 EXACT_GAP = 1e-6  # an SVM's default duality gap under newton with a d×d factor
 LOOSE_GAP = 1e-3  # and under the methods to which each further digit costs many rounds
@@ -65,15 +71,38 @@ def _from_format_2(prepared: Prepared, state: dict[str, Any]) -> dict[str, Any] 
     return state | {"z": T.locate(state["z"] * T.scale)}
 
 
+def _spill_note(allowance: Allowance) -> str:
+    folder = spill_folder()
+    note = (
+        f"Rows past an agent's memory allowance of {size(allowance.limit)} were spilled to "
+        f"temporary files in {folder}. That takes time, and leaves the model as it is. "
+    )
+    if is_in_memory(folder):
+        return note + "But that folder is itself in memory: set TMPDIR to one on a disk."
+    return note + "--memory sets the allowance."
+
+
 @dataclass(frozen=True)
 class LinearProblem(Problem):
     options: ModelOptions
     reader: Reader
     default_tol: bool
-    direct: int  # the most columns for a direct solve
     seed: int
     more_targets: int = 0  # of the rows' last columns, each to be fitted as the target is
     allowance: int | None = None  # each agent's bytes; by default, a share of its node's
+    limits: DirectLimits | None = None  # None until the workers have looked at their nodes
+
+    def keeping(self, choices: Packed) -> "LinearProblem":
+        return replace(self, limits=DirectLimits(**choices)) if choices else self
+
+    def _limits(self, team: Team, method: Method) -> Rounds[DirectLimits]:
+        if self.limits is not None:
+            return self.limits
+        squared = isinstance(self.options.loss_function, Squared)
+        # With several targets, only factors and rows can be cut up.
+        if self.more_targets or not (squared and method.merges):
+            return DirectLimits()
+        return (yield from agreed_limits(team))
 
     def _gap(self, method: Method, width: int) -> float:
         """Return the duality gap at which an SVM of so many columns stops."""
@@ -109,11 +138,14 @@ class LinearProblem(Problem):
         return contents, choose(contents.layout).accumulated(contents)
 
     def _read(
-        self, team: Team, sources: Sequence[Any], method: Method
+        self, team: Team, sources: Sequence[Any], method: Method, limits: DirectLimits
     ) -> Rounds[tuple[Approach[Any], Training[Any]]]:
         options, loss = self.options, self.options.loss_function
-        direct = 0 if self.more_targets else self.direct  # only factors and rows can be cut up
-        choose = partial(approach_for, options, tuning_of(options, self.seed), method, direct)
+        tuning = tuning_of(options, self.seed)
+
+        def choose(layout: Layout) -> Approach[Any]:
+            return approach_for(options, tuning, method, limits.of(layout), layout)
+
         allowance = self.allowance or default_allowance(len(team))
         if options.kernel:
             contents, held = yield from self._features(team, sources, method, choose, allowance)
@@ -137,7 +169,8 @@ class LinearProblem(Problem):
         )
 
     def load(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Loaded]:
-        approach, training = yield from self._read(team, sources, method)
+        limits = yield from self._limits(team, method)
+        approach, training = yield from self._read(team, sources, method, limits)
         digests = training.contents.digests
         if self.more_targets:
             fits = []
@@ -147,13 +180,22 @@ class LinearProblem(Problem):
                 )
             solvers = [partial(fit.solver, None, None) for fit in fits]
             return Loaded(solvers, digests, partial(conclude_several, fits))
+        allowances = [allowance for allowance, _ in allowances_of(training.rows)]
         prepared = yield from approach.prepare(training)
+
+        def concluded(outcomes: list[Outcome]) -> Rounds[None]:
+            yield from conclude(prepared, self.options, outcomes, seed=self.seed)
+            for allowance in allowances:
+                if allowance.has_spilled:
+                    team.report(Noted(_spill_note(allowance)))
+
         return Loaded(
             [partial(prepared.solver, positive, None) for positive in prepared.training.positives],
             digests,
-            partial(conclude, prepared, self.options, seed=self.seed),
+            concluded,
             team.traffic.rounds if prepared.cv else 0,
             partial(_from_format_2, prepared),
+            choices=limits._asdict(),
         )
 
 

@@ -14,6 +14,8 @@ from rayopt.linear.columns import Columns
 from rayopt.numerics.arrays import Array
 from rayopt.numerics.coded import CodedDesign, Coding
 from rayopt.numerics.design import DenseDesign, Design, SparseDesign
+from rayopt.numerics.paged import PagedDesign, Paging
+from rayopt.numerics.spill import Allowance
 from rayopt.runtime.rounds import Rounds, Team
 
 if TYPE_CHECKING:
@@ -21,6 +23,9 @@ if TYPE_CHECKING:
     from rayopt.numerics.kernel import Features
 
 _BY_ROW = ("weights", "offset", "positions", "clusters")  # the arrays that rows may lack
+# What cannot be spilled: a row's target and weight, and a solver's scores, slopes and steps.
+_BYTES_BESIDE_ROW = 8 * 8
+_BYTES_PER_CLASS = 4 * 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,7 @@ class Layout(NamedTuple):
     coding: Coding | None = None  # if their categories come as codes
     rows: int = 0  # in the whole source, if each comes with its position
     allowance: int = sys.maxsize  # the bytes that an agent may hold
+    borrowed: bool = False  # whether they are one block of the user's, which stays in memory anyway
 
 
 Held = TypeVar("Held", covariant=True)
@@ -155,44 +161,49 @@ class _Growing:
 
 
 class KeptRows:
-    """An accumulator that keeps every row."""
+    """An accumulator that keeps every row: narrowed, and on disk where the allowance ends."""
 
     def __init__(self, layout: Layout) -> None:
-        self.width = layout.width
-        self.sparse = layout.sparse
-        self._coding = None if self.sparse else layout.coding
-        self._data, self._columns, self._counts, self._y = (_Growing() for _ in range(4))
+        self._layout = layout
+        self._allowance = Allowance(layout.allowance)
+        self._X = Paging(self._allowance)
+        self._borrowed: Design | None = None
+        self._y = _Growing()
         self._optional = {name: _Growing() for name in _BY_ROW}
 
     def add(self, rows: Rows) -> None:
-        if self.sparse:
-            X = rows.X.tocsr()
-            self.width = max(self.width, X.shape[1])
-            self._data.extend(X.data)
-            self._columns.extend(X.indices)
-            self._counts.extend(np.diff(X.indptr))
+        if self._layout.borrowed:
+            self._borrowed = rows.X
         else:
-            for kept, part in zip((self._data, self._columns), rows.X.stored, strict=False):
-                kept.extend(part)
+            self._allowance.reserve(_BYTES_BESIDE_ROW * len(rows))
+            self._X.add(SparseDesign(rows.X.tocsr()) if self._layout.sparse else rows.X)
         self._y.extend(rows.y)
         for name, kept in self._optional.items():
             if getattr(rows, name) is not None:
                 kept.extend(getattr(rows, name))
 
-    def _design(self) -> Design:
-        if self._coding:
-            numbers = self._data.array(np.zeros((0, len(self._coding.numbers_at))))
-            codes = self._columns.array(np.zeros((0, len(self._coding.sizes)), np.int32))
-            return CodedDesign(numbers, codes, self._coding).by_cells()
-        if not self.sparse:
-            return DenseDesign(self._data.array(np.zeros((0, self.width))))
-        columns = self._columns.array(np.zeros(0, np.int32))
-        pointers = np.append(0, self._counts.array(np.zeros(0, int)).cumsum())
-        pointers = pointers.astype(columns.dtype if len(columns) < 2**31 else np.int64)
-        parts = self._data.array(np.zeros(0)), columns, pointers
-        return SparseDesign(sparse.csr_array(parts, (len(self._y), self.width), dtype=float))
+    def _empty(self) -> Design:
+        width, coding = self._layout.width, self._layout.coding
+        if self._layout.sparse:
+            return SparseDesign(sparse.csr_array((0, width)))
+        if coding is None:
+            return DenseDesign(np.zeros((0, width)))
+        codes = np.zeros((0, len(coding.sizes)), np.int32)
+        return CodedDesign(np.zeros((0, len(coding.numbers_at))), codes, coding)
 
     def finished(self) -> Rows:
         none = np.zeros(0)
         optional = {name: kept.array(none) for name, kept in self._optional.items() if len(kept)}
-        return Rows(self._design(), self._y.array(none), **optional, groups=())
+        X = self._X.finished(self._empty()) if self._borrowed is None else self._borrowed
+        return Rows(X, self._y.array(none), **optional, groups=())
+
+
+def allowances_of(held: Iterable[Rows]) -> list[tuple[Allowance, int]]:
+    """Return the allowance and the number of rows of each agent whose rows are paged."""
+    return [(rows.X.pages.allowance, len(rows)) for rows in held if isinstance(rows.X, PagedDesign)]
+
+
+def reserve_for_classes(held: Iterable[Rows], classes: int) -> None:
+    """Leave room for a solver's vectors, if it has some for each of more than two classes."""
+    for allowance, count in allowances_of(held) if classes > 2 else ():
+        allowance.reserve(_BYTES_PER_CLASS * classes * count)

@@ -15,6 +15,7 @@ from rayopt.linear.encoding.encoding import Encoding
 from rayopt.linear.rows import Accumulator, Contents, Held, KeptRows, Layout, Reader, Rows
 from rayopt.linear.sources.base import Dataset, Extent, Source, TaskRunner
 from rayopt.numerics.arrays import Array
+from rayopt.numerics.checksums import folded
 from rayopt.numerics.design import DenseDesign
 from rayopt.numerics.threads import in_threads
 from rayopt.runtime.rounds import Rounds, Team
@@ -25,11 +26,12 @@ SPLITS = ("order", "shuffled", "skewed")
 ENTRIES_PER_AGENT = 100_000  # fewer are not worth another actor
 
 
-def checksum(previous: int, rows: Rows) -> int:
+def checksum(previous: int, rows: Rows, durable: bool = True) -> int:
+    """Add rows to a checksum. A `durable` one is slower, and the same in every release."""
     keys = [keys.values for keys in rows.groups]
     for array in (*keys, *rows.X.stored, rows.y, rows.weights, rows.offset):
         if array is not None:
-            previous = zlib.crc32(array.ravel("K").data, previous)
+            previous = zlib.crc32(array.ravel("K").data if durable else folded(array), previous)
     return previous
 
 
@@ -59,7 +61,9 @@ class ArrayReader(Reader):
     ) -> Rounds[tuple[Contents, list[Held]]]:
         def fed(source: Block) -> tuple[Held, Layout, str]:
             (rows,) = _fetched(source)
-            layout = Layout(rows.X.width, rows.X.is_sparse, rows=self.rows, allowance=allowance)
+            layout = Layout(
+                rows.X.width, rows.X.is_sparse, None, self.rows, allowance, borrowed=True
+            )
             sums = accumulator(layout)
             sums.add(rows if numbered else replace(rows, positions=None))
             return sums.finished(), layout, str(checksum(0, rows)) if team.durable else ""

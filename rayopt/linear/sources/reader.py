@@ -6,6 +6,7 @@ Only counts, hashes and category names leave an agent.
 """
 
 import sys
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -38,11 +39,12 @@ from rayopt.linear.encoding.kinds import (
 )
 from rayopt.linear.encoding.options import ColumnOptions
 from rayopt.linear.encoding.selection import Selection, select
-from rayopt.linear.rows import Accumulator, Contents, Held, KeptRows, Layout, Reader, Rows
+from rayopt.linear.rows import Accumulator, Contents, Held, Layout, Reader, Rows
 from rayopt.linear.sources.arrays import checksum
 from rayopt.linear.sources.remarks import level_warnings, order_notes, row_remarks
 from rayopt.numerics.arrays import Array, Csr
 from rayopt.numerics.design import SparseDesign
+from rayopt.numerics.spill import Allowance, Shelf
 from rayopt.numerics.threads import in_threads
 from rayopt.runtime import meter
 from rayopt.runtime.rounds import Rounds, Team
@@ -63,7 +65,7 @@ class _Feed(Generic[Held]):
 
     def add(self, rows: Rows) -> None:
         self.accumulator.add(rows)
-        self.digest = checksum(self.digest, rows) if self.durable else 0
+        self.digest = checksum(self.digest, rows, self.durable)
 
     def encode(self, encoding: Encoding, batch: Batch, roles: ColumnOptions) -> None:
         kept = encoding.complete(batch, roles.missing == "error", self.tally)
@@ -178,8 +180,7 @@ class FileReader(Reader):
         contents.rows, contents.facts, warnings = yield from team.gather(tallies, conclude)
         for warning in warnings:
             team.announce(Warned(warning))
-        stamps = [str([table.stamp for table in opened]) for opened in tables]
-        contents.digests = [str(feed.digest) for feed in feeds] if team.durable else stamps
+        contents.digests = [str(feed.digest) for feed in feeds]
         return contents, in_threads(lambda feed: feed.accumulator.finished(), feeds)
 
     def _survey(
@@ -269,16 +270,17 @@ class FileReader(Reader):
 
         layout = Layout(encoding.width, encoding.sparse, encoding.coding, positions, allowance)
 
-        def encoded(shard: Shard, feed: _Feed[Held]) -> _Feed[Held]:
-            if as_guessed and feed.tally.rows >= 0:
-                return feed
-            feed = _Feed(accumulator(layout), team.durable)
-            for batch in _used(shard, encoding):
-                feed.encode(encoding, batch, self.roles)
-            return feed
+        # A feed that the survey has not borne out goes first, so that no rows are held twice.
+        spoilt = [k for k, feed in enumerate(feeds) if not as_guessed or feed.tally.rows < 0]
+        for k in spoilt:
+            feeds[k] = _Feed(accumulator(layout), team.durable)
+
+        def encode(k: int) -> None:
+            for batch in _used(shards[k], encoding):
+                feeds[k].encode(encoding, batch, self.roles)
 
         try:
-            feeds = in_threads(encoded, shards, feeds)
+            in_threads(encode, spoilt)
         except InputError as refusal:
             raise with_other_misfits(str(refusal), decision.misfits) from None
         for warning in (*selection.warnings, *decision.warnings, *level_warnings(encoding)):
@@ -312,29 +314,28 @@ class FileReader(Reader):
         numbered: bool,
         allowance: int,
     ) -> Rounds[tuple[Contents, list[_Feed[Held]]]]:
-        loaded = []
-        for shard in shards:
-            rows = KeptRows(Layout(1, sparse=True))
-            for X, y in _libsvm_blocks(shard):
-                rows.add(Rows(SparseDesign(X), y))
-            held = rows.finished()
-            loaded.append((held.X.tocsr(), held.y))
-        ends = [[X.indices.min(initial=1) == 0, X.indices.max(initial=-1)] for X, _ in loaded]
+        parsed = [_Parsed(shard, allowance) for shard in shards]
+        ends = [[each.has_index_zero, each.last_index] for each in parsed]
         from_zero, last = map(int, (yield from team.max(np.array(ends))))
         if last < 0:
             raise InputError("The libsvm data is empty: it has no index:value pair.")
         base, feeds = 1 - from_zero, []
         width = last + 1 - base
-        counts = [len(y) for _, y in loaded]
+        counts = [each.rows for each in parsed]
         # The agents hold these rows in their order, since there is no column to partition by.
         ends_of = (
             (yield from team.gather(counts, np.cumsum)) if numbered else np.zeros(team.count, int)
         )
         layout = Layout(width, sparse=True, rows=int(ends_of[-1]), allowance=allowance)
-        for agent, (X, y) in zip(team.ids, loaded, strict=True):
-            positions = np.arange(ends_of[agent] - len(y), ends_of[agent]) if numbered else None
-            feeds.append(_Feed(accumulator(layout), team.durable, Tally(len(y))))
-            feeds[-1].add(Rows(SparseDesign(with_columns(X, base, width)), y, positions=positions))
+        for agent, each in zip(team.ids, parsed, strict=True):
+            feed = _Feed(accumulator(layout), False, Tally(each.rows))
+            durable = each.checksum(base) if team.durable else None
+            first = ends_of[agent] - each.rows
+            for X, y in each.blocks.drain():
+                positions = np.arange(first, first + len(y)) if numbered else None
+                feed.add(Rows(SparseDesign(with_columns(X, base, width)), y, positions=positions))
+                first += len(y)
+            feeds.append(feed if durable is None else replace(feed, digest=durable))
         names = [str(index) for index in range(base, last + 1)]
         again = [partial(_libsvm_rows, shard, base, len(names)) for shard in shards]
         return Contents(names, 0, layout, libsvm_base=base, again=again), feeds
@@ -350,6 +351,39 @@ def _libsvm_blocks(shard: Shard) -> Iterator[tuple[Csr, Array]]:
                 shard.track.advance(len(y), done + part.bytes_before(end))
         done += part.size
         shard.track.advance(0, done)
+
+
+class _Parsed:
+    """One agent's libsvm rows, which wait within its allowance until the columns are agreed on."""
+
+    def __init__(self, shard: Shard, allowance: int) -> None:
+        self.blocks: Shelf[tuple[Csr, Array]] = Shelf(Allowance(allowance))
+        self.rows = 0
+        self.has_index_zero = False
+        self.last_index = -1
+        for X, y in _libsvm_blocks(shard):
+            self.rows += len(y)
+            self.has_index_zero |= bool(X.indices.min(initial=1) == 0)
+            self.last_index = max(self.last_index, int(X.indices.max(initial=-1)))
+            self.blocks.append((X, y))
+
+    def _as_one_matrix(self, base: int) -> Iterator[Array]:
+        yield from (X.data for X, _ in self.blocks)
+        yield from (X.indices - base for X, _ in self.blocks)
+        pointers = np.zeros(1, np.int32)
+        yield pointers
+        for X, y in self.blocks:
+            if len(y):
+                pointers = X.indptr[1:] + pointers[-1]
+                yield pointers
+        yield from (y for _, y in self.blocks)
+
+    def checksum(self, base: int) -> int:
+        """Return the durable checksum that the rows would have as a single block."""
+        digest = 0
+        for array in self._as_one_matrix(base):
+            digest = zlib.crc32(array.ravel().data, digest)
+        return digest
 
 
 def _libsvm_rows(shard: Shard, base: int, width: int) -> Iterator[Rows]:
