@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from rayopt.linear.labels import with_classes
-from rayopt.linear.least_squares.absorbing import GroupSums, GroupTotals, absorb
+from rayopt.linear.least_squares.absorbing import absorb
 from rayopt.linear.least_squares.categories import by_categories
 from rayopt.linear.least_squares.direct import (
     DirectSolver,
@@ -19,6 +19,7 @@ from rayopt.linear.least_squares.direct import (
     solve_factor,
     solve_gram,
 )
+from rayopt.linear.least_squares.groups import GroupSums, GroupTotals
 from rayopt.linear.least_squares.penalised import FactorSums, Folds, solve_folds
 from rayopt.linear.options import ModelOptions
 from rayopt.linear.penalty import Tuning

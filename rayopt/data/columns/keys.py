@@ -69,7 +69,11 @@ def keys_of_names(names: list[str]) -> tuple[Array, pa.Array | None]:
 def _whole_numbers(cells: Cells) -> Array | None:
     if cells.kind != "number" or (cells.raw is not None and pa.types.is_decimal(cells.raw.type)):
         return None
-    numbers = np.nan_to_num(cells.read("number"), posinf=np.inf, neginf=np.inf)
+    numbers = cells.read("number")
+    integers = cells.raw is not None and pa.types.is_integer(cells.raw.type)
+    if integers and numbers.min(initial=0) > -PAST_EXACT and numbers.max(initial=0) < PAST_EXACT:
+        return numbers.astype(np.int64)  # a gap is NaN, which fails those tests
+    numbers = np.nan_to_num(numbers, posinf=np.inf, neginf=np.inf)
     largest = np.abs(numbers).max(initial=0)
     if largest < PAST_EXACT:
         keys = numbers.astype(np.int64)
