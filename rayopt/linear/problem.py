@@ -71,15 +71,20 @@ def _from_format_2(prepared: Prepared, state: dict[str, Any]) -> dict[str, Any] 
     return state | {"z": T.locate(state["z"] * T.scale)}
 
 
-def _spill_note(allowance: Allowance) -> str:
+def _note_spills(team: Team, parts: Iterable[Allowance], allowance: int) -> None:
+    """Say so if any of these `parts` of the agents' allowances has been too small."""
+    if not any(part.has_spilled for part in parts):
+        return
     folder = spill_folder()
     note = (
-        f"Rows past an agent's memory allowance of {size(allowance.limit)} were spilled to "
+        f"Rows past an agent's memory allowance of {size(allowance)} were spilled to "
         f"temporary files in {folder}. That takes time, and leaves the model as it is. "
     )
     if is_in_memory(folder):
-        return note + "But that folder is itself in memory: set TMPDIR to one on a disk."
-    return note + "--memory sets the allowance."
+        note += "But that folder is itself in memory: set TMPDIR to one on a disk."
+    else:
+        note += "--memory sets the allowance."
+    team.report(Noted(note))
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,9 @@ class LinearProblem(Problem):
 
     def keeping(self, choices: Packed) -> "LinearProblem":
         return replace(self, limits=DirectLimits(**choices)) if choices else self
+
+    def _allowance(self, team: Team) -> int:
+        return self.allowance or default_allowance(len(team))
 
     def _limits(self, team: Team, method: Method) -> Rounds[DirectLimits]:
         if self.limits is not None:
@@ -129,6 +137,7 @@ class LinearProblem(Problem):
             table, rows = yield from self.reader.read(
                 team, sources, KeptRows, options.folded, for_rows
             )
+        _note_spills(team, allowances_of(rows), allowance)
         gap = self._gap(method, 0) if loss.is_svm else 0.0
         features = yield from agree_on_features(
             team, options.kernel, table, rows, by_class=loss.classifies, gap=gap, seed=self.seed
@@ -146,7 +155,7 @@ class LinearProblem(Problem):
         def choose(layout: Layout) -> Approach[Any]:
             return approach_for(options, tuning, method, limits.of(layout), layout)
 
-        allowance = self.allowance or default_allowance(len(team))
+        allowance = self._allowance(team)
         if options.kernel:
             contents, held = yield from self._features(team, sources, method, choose, allowance)
         else:
@@ -180,14 +189,12 @@ class LinearProblem(Problem):
                 )
             solvers = [partial(fit.solver, None, None) for fit in fits]
             return Loaded(solvers, digests, partial(conclude_several, fits))
-        allowances = [allowance for allowance, _ in allowances_of(training.rows)]
+        allowances = allowances_of(training.rows)
         prepared = yield from approach.prepare(training)
 
         def concluded(outcomes: list[Outcome]) -> Rounds[None]:
             yield from conclude(prepared, self.options, outcomes, seed=self.seed)
-            for allowance in allowances:
-                if allowance.has_spilled:
-                    team.report(Noted(_spill_note(allowance)))
+            _note_spills(team, allowances, self._allowance(team))
 
         return Loaded(
             [partial(prepared.solver, positive, None) for positive in prepared.training.positives],

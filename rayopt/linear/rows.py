@@ -198,12 +198,13 @@ class KeptRows:
         return Rows(X, self._y.array(none), **optional, groups=())
 
 
-def allowances_of(held: Iterable[Rows]) -> list[tuple[Allowance, int]]:
-    """Return the allowance and the number of rows of each agent whose rows are paged."""
-    return [(rows.X.pages.allowance, len(rows)) for rows in held if isinstance(rows.X, PagedDesign)]
+def allowances_of(held: Iterable[Rows]) -> list[Allowance]:
+    """Return the allowance of each agent whose rows are paged."""
+    return [rows.X.pages.allowance for rows in held if isinstance(rows.X, PagedDesign)]
 
 
 def reserve_for_classes(held: Iterable[Rows], classes: int) -> None:
-    """Leave room for a solver's vectors, if it has some for each of more than two classes."""
-    for allowance, count in allowances_of(held) if classes > 2 else ():
-        allowance.reserve(_BYTES_PER_CLASS * classes * count)
+    """Leave room for a solver's vectors, which past two classes it has for each."""
+    for rows in held:
+        if classes > 2 and isinstance(rows.X, PagedDesign):
+            rows.X.pages.allowance.reserve(_BYTES_PER_CLASS * classes * len(rows))

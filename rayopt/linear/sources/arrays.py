@@ -61,10 +61,8 @@ class ArrayReader(Reader):
     ) -> Rounds[tuple[Contents, list[Held]]]:
         def fed(source: Block) -> tuple[Held, Layout, str]:
             (rows,) = _fetched(source)
-            layout = Layout(
-                rows.X.width, rows.X.is_sparse, None, self.rows, allowance, borrowed=True
-            )
-            sums = accumulator(layout)
+            layout = Layout(rows.X.width, rows.X.is_sparse, rows=self.rows, allowance=allowance)
+            sums = accumulator(layout._replace(borrowed=True))
             sums.add(rows if numbered else replace(rows, positions=None))
             return sums.finished(), layout, str(checksum(0, rows)) if team.durable else ""
 
