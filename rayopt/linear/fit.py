@@ -168,6 +168,8 @@ def describe(data: object, kind: str, given: Mapping[str, object]) -> Fit:
             "files": as_paths(data),
             **model.parameters,
         } | workload.get("data", {})
+        # In a workload, gains or a step would otherwise mean the columns as they are.
+        workload["run"] = workload.get("run", {}) | {"standardize": isinstance(solver.method, str)}
     # A flow that is given with its gains runs its equations as they are written.
     solver = replace(solver, standardize=isinstance(solver.method, str))
     return Fit(source, model, network, solver, cluster, test, read, workload=workload)

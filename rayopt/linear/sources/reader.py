@@ -25,7 +25,7 @@ from rayopt.data.formats.files import File
 from rayopt.data.formats.libsvm import Libsvm, with_columns
 from rayopt.data.formats.table import Scan
 from rayopt.data.options import ReadOptions
-from rayopt.data.sources.shard import Shard
+from rayopt.data.sources.shard import Shard, prefetch
 from rayopt.errors import InputError
 from rayopt.linear.encoding.encoding import Encoding, Tally
 from rayopt.linear.encoding.expressions import is_logical
@@ -143,6 +143,7 @@ class FileReader(Reader):
         for remark in (r for shard in sources for part in shard.parts for r in part.file.remarks):
             team.report(Warned(remark))
         hints = self.roles.mentioned
+        prefetch(sources)
         sources = in_threads(lambda shard: shard.opened(self.options, hints, numbered), sources)
         meter.tracks[:] = [shard.track for shard in sources]
         tables = [[part.open(self.options, hints) for part in shard.parts] for shard in sources]
