@@ -4,12 +4,13 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from rayopt.linear import inference, metrics
+from rayopt.linear.calibration import calibrate
 from rayopt.linear.columns import Columns
 from rayopt.linear.inference import Inference
 from rayopt.linear.labels import labels_of
@@ -29,6 +30,7 @@ from rayopt.runtime.rounds import Rounds
 from rayopt.runtime.rounds.events import Warned
 
 _PERFECT_FIT = 1e-20  # of a constant target's squares: a residual that is only rounding
+_SCORES_AT_ONCE = 1 << 18  # that an agent judges, so that its temporaries take a few megabytes
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Fitted(Amendment):
     units: Array | None = None  # by which the solver's unknowns are the model's multiplied
     bins: dict[str, list[float]] | None = None  # for the report's figures
     no_optimum: Outcome | None = None  # in the solver's place, if the data has none
+    uncalibrated: bool = False  # whether an interrupt came between the SVM and its probabilities
 
     def amend(self, result: Result) -> None:
         result.model = self.model.as_dict()
@@ -53,9 +56,15 @@ class Fitted(Amendment):
             result.message = self.no_optimum.message
             result.accuracy = self.no_optimum.accuracy
             result.x = self.no_optimum.x
+            result.optimum = None
+        if self.uncalibrated:
+            result.status = "interrupted"
+            result.message = "Interrupted once the SVM was fitted, but before its probabilities."
         if self.units is not None:
             result.x = result.x / self.units
             result.states = result.states / self.units
+            if result.optimum is not None:
+                result.optimum = result.optimum / self.units
             if result.trajectory is not None:
                 result.trajectory = result.trajectory / self.units[: result.trajectory.shape[2]]
 
@@ -126,15 +135,26 @@ def _classification_figures(
     classes = model.classes or []
 
     def counts(rows: Rows) -> metrics.ClassCounts:
-        chosen, deciding = chosen_classes(model.scores(rows.X, rows.offset))
+        scores = model.scores(rows.X, rows.offset)
+        chosen, deciding = chosen_classes(scores)
         present = slice(None) if rows.all_weights.all() else rows.all_weights > 0
-        return metrics.ClassCounts.of(
+        found = metrics.ClassCounts.of(
             rows.y[present], chosen[present], deciding[present], len(classes)
         )
+        if not model.gives_probabilities:
+            return found
+        weights = rows.all_weights / np.take(training.class_prices, rows.y)
+        reliability = metrics.Reliability.of(model.probabilities(scores), rows.y, weights)
+        return replace(found, reliability=reliability)
+
+    def in_slices(rows: Rows) -> metrics.ClassCounts:
+        size = _SCORES_AT_ONCE // len(model.weights)
+        starts = range(0, max(len(rows), 1), size)
+        return reduce(operator.add, (counts(rows.take(slice(k, k + size))) for k in starts))
 
     conclude = partial(metrics.ClassCounts.figures, classes=classes)
     found = yield from training.team.merge(
-        in_threads(counts, training.rows), operator.add, conclude
+        in_threads(in_slices, training.rows), operator.add, conclude
     )
     warning = metrics.single_class_warning(found, classes)
     if warning and outcomes[0].status == "converged":
@@ -265,10 +285,18 @@ def conclude(
             summary["no_errors"] = found
             if kind.asked:
                 team.announce(Warned(f"There are no standard errors: {found}."))
+    uncalibrated = False
+    usable = all(outcome.status not in ("diverged", "interrupted") for outcome in outcomes)
+    if options.probability and usable:
+        calibration = yield from calibrate(prepared, outcomes, options.fold_count, seed)
+        uncalibrated = calibration is None
+        if calibration is not None:
+            model = replace(model, sigmoids=calibration.sigmoids)
+            summary["held_out"] = calibration.figures
     units = prepared.units
     units = None if units is None else np.append(units, np.ones(int(training.intercept)))
     no_optimum = outcomes[0] if separation else None
-    team.announce(Fitted(model, summary | contents.facts, units, bins, no_optimum))
+    team.announce(Fitted(model, summary | contents.facts, units, bins, no_optimum, uncalibrated))
 
 
 def conclude_several(fits: list[Prepared], outcomes: list[Outcome]) -> Rounds[None]:

@@ -152,7 +152,8 @@ def with_classes(training: Training[Rows], options: ModelOptions) -> Rounds[Trai
     for rows in training.held:
         places = np.searchsorted(values, rows.y)
         coded.append(replace(rows.reweighted(prices[places]), y=codes[places]))
-    training = replace(training, held=coded, classes=[names[k] for k in order])
+    classes = [names[k] for k in order]
+    training = replace(training, held=coded, classes=classes, class_prices=prices[order].tolist())
     if training.joint_classes and options.bounds is not None:
         raise InputError("Bounds do not apply past two classes. Use a ridge.")
     encoding = contents.encoding

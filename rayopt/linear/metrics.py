@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy
 
-from rayopt.numerics.arrays import Array, in_pieces
+from rayopt.numerics.arrays import EPS, Array, in_pieces
 
 # Scores are binned on the scale asinh(score/knee): a bin is 0.4% of its score wide, or 4e-5.
 _KNEE = 0.01
@@ -16,6 +17,10 @@ _ROC_POINTS = 100  # kept for the report's curve; the AUC comes from every bin
 FIT_BINS = 24  # of predictions, in the report's figure of residuals
 _FIT_REACH = 3.0  # standard deviations of the predictions that they cover, to either side
 _LEAST_BIN = 5  # rows; a smaller bin says little, and shows too much of its rows
+# Where the bins of probabilities start, in percent. They narrow at the ends, where rows crowd.
+_PERCENTS = (0, 1, 2, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 98, 99)
+_BIN_OF_PERCENT = np.searchsorted(_PERCENTS, np.arange(101), side="right") - 1
+_LEAST_CALIBRATED = 10  # rows in such a bin; a share of fewer is hardly known at all
 
 
 def _bins_of(scores: Array) -> Array:
@@ -27,6 +32,7 @@ class ClassCounts:
     confusion: Array  # by the actual class, and then the predicted one
     negatives: Counter[int] = field(default_factory=Counter)  # of two classes: by the score's bin
     positives: Counter[int] = field(default_factory=Counter)
+    reliability: "Reliability | None" = None  # where there are probabilities
 
     @classmethod
     def of(cls, actual: Array, predicted: Array, scores: Array, classes: int) -> "ClassCounts":
@@ -39,13 +45,15 @@ class ClassCounts:
         counts = np.bincount(2 * (bins - least) + (actual == 1))
         sides = (counts[k::2] for k in (0, 1))
         met = ({int(b + least): int(side[b]) for b in np.flatnonzero(side)} for side in sides)
-        return cls(confusion, *map(Counter, met))
+        negatives, positives = map(Counter, met)
+        return cls(confusion, negatives, positives)
 
     def __add__(self, other: "ClassCounts") -> "ClassCounts":
         return ClassCounts(
             self.confusion + other.confusion,
             self.negatives + other.negatives,
             self.positives + other.positives,
+            self.reliability and other.reliability and self.reliability + other.reliability,
         )
 
     def _roc(self) -> dict[str, object]:
@@ -61,7 +69,7 @@ class ClassCounts:
         return {"auc": float(np.trapezoid(true, false)), "roc": curve.round(4).tolist()}
 
     def figures(self, classes: Sequence[object]) -> dict[str, Any]:
-        """Return the summary's metrics, in which every row counts alike.
+        """Return the summary's metrics, in which every row counts alike, but for `reliability`.
 
         Of two classes, precision and recall are the positive one's.
         """
@@ -78,7 +86,70 @@ class ClassCounts:
         }
         majority = float(actual.max() / max(actual.sum(), 1))
         found = {"majority_rate": majority, "confusion": self.confusion.tolist()}
-        return found | rates | self._roc()
+        reliability = self.reliability.figures() if self.reliability else {}
+        return found | rates | self._roc() | reliability
+
+
+@dataclass(frozen=True)
+class Reliability:
+    """How good some probabilities are: their summed losses, and how often they came true.
+
+    Of two classes, the positive one's probability is binned. Of more, the likeliest one's is.
+    """
+
+    losses: Array  # the log loss and Brier's, as scikit-learn defines them
+    totals: Array  # each class's weight
+    bins: Array  # by bin: its rows, their weight, and the weighted probabilities and outcomes
+
+    @classmethod
+    def of(cls, probabilities: Array, actual: Array, weights: Array) -> "Reliability":
+        actual, classes = actual.astype(np.intp), probabilities.shape[1]
+        right = probabilities[np.arange(len(actual)), actual]
+        if classes == 2:
+            stated, came_true, squares = probabilities[:, 1], actual, (1 - right) ** 2
+        else:
+            stated, came_true = probabilities.max(axis=1), probabilities.argmax(axis=1) == actual
+            squares = np.einsum("ij,ij->i", probabilities, probabilities) - 2 * right + 1
+        losses = np.array([-weights @ np.log(right.clip(min=EPS)), weights @ squares])
+        places = _BIN_OF_PERCENT[np.nan_to_num(100 * stated).astype(np.intp)]
+        parts = None, weights, weights * stated, weights * came_true
+        bins = np.array([np.bincount(places, part, len(_PERCENTS)) for part in parts], float)
+        return cls(losses, np.bincount(actual, weights, classes), bins.T)
+
+    def __add__(self, other: "Reliability") -> "Reliability":
+        return Reliability(
+            self.losses + other.losses, self.totals + other.totals, self.bins + other.bins
+        )
+
+    def _curve(self) -> dict[str, list[float]]:
+        """Join each bin that has too few rows to the next, and the last to the one before."""
+        joined = [np.zeros(self.bins.shape[1])]
+        for sums in self.bins:
+            if joined[-1][0] < _LEAST_CALIBRATED:
+                joined[-1] = joined[-1] + sums
+            else:
+                joined.append(sums)
+        if len(joined) > 1 and joined[-1][0] < _LEAST_CALIBRATED:
+            joined[-2:] = [joined[-2] + joined[-1]]
+        rows, weight, stated, came_true = np.transpose(joined)
+        return {
+            "rows": rows.astype(int).tolist(),
+            "predicted": (stated / weight).tolist(),
+            "actual": (came_true / weight).tolist(),
+        }
+
+    def figures(self) -> dict[str, object]:
+        """Return the summary's metrics. The baseline gives every row the classes' shares."""
+        weight = self.totals.sum()
+        if not weight:
+            return {}
+        log_loss, brier = (self.losses / weight).tolist()
+        return {
+            "log_loss": log_loss,
+            "baseline_log_loss": float(scipy.special.entr(self.totals / weight).sum()),
+            "brier": brier,
+            "calibration": self._curve(),
+        }
 
 
 def single_class_warning(figures: dict[str, Any], classes: Sequence[object]) -> str | None:

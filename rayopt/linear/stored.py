@@ -38,6 +38,15 @@ def class_probabilities(loss: Loss, scores: Array) -> Array:
     return positive / positive.sum(axis=1, keepdims=True)
 
 
+def sigmoid_probabilities(sigmoids: Array, scores: Array) -> Array:
+    """Return a probability for each class, from a slope and an intercept for each model."""
+    logits = scores * sigmoids[:, 0] + sigmoids[:, 1]
+    if len(sigmoids) == 1:
+        return scipy.special.expit(logits * [-1, 1])
+    # Each over their sum, by way of logarithms: far from the data they may all underflow.
+    return scipy.special.softmax(scipy.special.log_expit(logits), axis=1)
+
+
 @dataclass(frozen=True)
 class StoredModel:
     loss: Loss
@@ -54,6 +63,7 @@ class StoredModel:
     covariance: Array | None = None  # of all the (w, b); it is saved with the run's arrays
     kernel: Kernel | None = None  # with one, `columns` are its values at the landmarks
     inputs: list[str] | None = None  # and these are the table's columns
+    sigmoids: Array | None = None  # an SVM's slope and intercept for each model's probability
 
     @property
     def table_columns(self) -> list[str]:
@@ -64,6 +74,21 @@ class StoredModel:
         products = X.scores if self.kernel is None else partial(self.kernel.scores, X)
         scores = products(self.weights.T) + self.intercepts
         return scores if offset is None else scores + offset[:, None]
+
+    @property
+    def gives_probabilities(self) -> bool:
+        return self.sigmoids is not None or self.loss.probability(np.zeros(0)) is not None
+
+    @property
+    def gives_class_probabilities(self) -> bool:
+        """Whether it gives probabilities, and has classes. A model of shares has none."""
+        return self.classes is not None and self.gives_probabilities
+
+    def probabilities(self, scores: Array) -> Array:
+        """Return a probability for each class, from a score for each model."""
+        if self.sigmoids is None:
+            return class_probabilities(self.loss, scores)
+        return sigmoid_probabilities(self.sigmoids, scores)
 
     @property
     def labels(self) -> list[str]:
@@ -103,6 +128,7 @@ class StoredModel:
             "standard_errors": None if errors is None else errors.tolist(),
             "deviations": None if self.deviations is None else self.deviations.tolist(),
             "kernel": self.kernel and self.kernel.as_dict() | {"columns": self.inputs},
+            "sigmoids": None if self.sigmoids is None else self.sigmoids.tolist(),
         }
 
     @classmethod
@@ -121,7 +147,11 @@ class StoredModel:
             width = len(kernel.landmarks)
         if intercepts.ndim != 1 or weights.shape != (len(intercepts), width):
             raise ValueError("its coefficients do not match its columns and intercepts")
-        errors = content.get("standard_errors")
+        errors, sigmoids = content.get("standard_errors"), content.get("sigmoids")
+        if sigmoids is not None:
+            sigmoids = np.array(sigmoids, dtype=float)
+            if sigmoids.shape != (len(intercepts), 2) or not np.isfinite(sigmoids).all():
+                raise ValueError("it needs a sigmoid's slope and intercept for each model")
         return cls(
             find_loss(content["kind"], content.get("loss"), **content.get("parameters", {})),
             content["target"],
@@ -136,4 +166,5 @@ class StoredModel:
             effects,
             kernel=kernel,
             inputs=inputs,
+            sigmoids=sigmoids,
         )
