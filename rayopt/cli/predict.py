@@ -37,42 +37,52 @@ def _write_csv(predictor: "Predictor", file: IO[bytes]) -> None:
 
     from rayopt.results.files import spreadsheet_safe
 
-    classes, done = predictor.model.classes, 0
+    model, classes, done = predictor.model, predictor.model.classes, 0
     for number, part in enumerate(predictor):
         if number == 0:  # not sooner, so that a refused file leaves nothing on stdout
             more = ["score"] if classes is not None else []
             more += [_quoted(spreadsheet_safe(name)) for name in predictor.keep]
+            if model.gives_class_probabilities:
+                more += [_quoted(f"probability={label}") for label in model.labels]
             file.write(_HEADER + "".join(f",{name}" for name in more).encode() + b"\n")
         rows, gaps = np.arange(done + 1, done + len(part.values) + 1), np.isnan(part.values)
         columns = [pa.array(rows)]
         if classes is None:
             columns.append(pa.array(part.values, mask=gaps))
         else:
-            labels = pa.array(list(map(spreadsheet_safe, predictor.model.labels)))
+            labels = pa.array(list(map(spreadsheet_safe, model.labels)))
             if all(type(c) in (int, float) and abs(float(c)) < 2**63 for c in classes):
                 labels = pa.array(classes)
             columns.append(labels.take(pa.array(np.nan_to_num(part.values).astype(int), mask=gaps)))
-            columns.append(pa.array(part.scores[:, 0], mask=gaps))
+            columns.append(pa.array(part.scores.max(axis=1), mask=gaps))
         for kept in part.kept:
             cells = [cell and spreadsheet_safe(cell) for cell in kept]
             columns.append(pa.array(cells, pa.string()))
+        if model.gives_class_probabilities:
+            columns += [pa.array(p, mask=gaps) for p in model.probabilities(part.scores).T]
         table = pa.table(columns, [str(k) for k in range(len(columns))])
         csv.write_csv(table, file, csv.WriteOptions(include_header=False))
         done += len(rows)
 
 
 def _as_json(predictor: "Predictor") -> dict[str, object]:
+    import numpy as np
+
     from rayopt.linear.prediction import labelled
 
-    parts, classes = list(predictor), predictor.model.classes
+    parts, model = list(predictor), predictor.model
     content: dict[str, object] = {}
     if predictor.keep:
         content["kept"] = {
             name: [cell for part in parts for cell in part.kept[k]]
             for k, name in enumerate(predictor.keep)
         }
-    values = [value for part in parts for value in labelled(classes, part.values).tolist()]
-    return content | {"predictions": values}
+    values = [value for part in parts for value in labelled(model.classes, part.values).tolist()]
+    content["predictions"] = values
+    if model.gives_class_probabilities:
+        by_class = model.probabilities(np.vstack([part.scores for part in parts])).T.tolist()
+        content["probabilities"] = dict(zip(model.labels, by_class, strict=True))
+    return content
 
 
 def _require_replaceable(out: Path) -> None:
@@ -103,11 +113,13 @@ def predict(
     from rayopt.linear.model import load_model, predictor_for, status_warnings
     from rayopt.results.files import replacing
     from rayopt.results.summary import counted, scores
+    from rayopt.results.summary.probabilities import log_loss
 
     model = load_model(folder)
     options, where = filled(ReadOptions, given), filled(ClusterOptions, given)
     names = [name.strip() for word in keep or () for name in word.split(",") if name.strip()]
-    predictor = predictor_for(model.stored, data, options, where, names)
+    all_scores = model.stored.gives_class_probabilities
+    predictor = predictor_for(model.stored, data, options, where, names, all_scores)
     extra: dict[str, object] = {}
     if out is None and not json:
         _write_csv(predictor, sys.stdout.buffer)
@@ -131,7 +143,6 @@ def predict(
     else:
         text = counted(outcome.rows, "row")
         if outcome.scores:
-            text += (
-                f"; {scores(outcome.scores)} on the {outcome.scores['rows_scored']:,} with a target"
-            )
+            figures = ", ".join(filter(None, [scores(outcome.scores), log_loss(outcome.scores)]))
+            text += f"; {figures} on the {outcome.scores['rows_scored']:,} with a target"
         complain("Predicted", f"{text}.")

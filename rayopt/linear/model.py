@@ -24,7 +24,7 @@ from rayopt.linear.inference import wald_tests
 from rayopt.linear.options import MOST_UNASKED, MOST_WITH_ERRORS
 from rayopt.linear.prediction import Prediction, Predictor, column_hints, labelled, reading_for
 from rayopt.linear.sources.sharding import block_parts
-from rayopt.linear.stored import INTERCEPT, StoredModel, chosen_classes, class_probabilities
+from rayopt.linear.stored import INTERCEPT, StoredModel, chosen_classes
 from rayopt.numerics.arrays import Array, as_matrix
 from rayopt.numerics.design import design_of
 from rayopt.results.files import read_json, reading, require_type
@@ -34,8 +34,7 @@ from rayopt.results.result import Result
 from rayopt.results.summary import Summary
 from rayopt.runtime.declarations import by_name, filled
 from rayopt.runtime.options import ClusterOptions
-from rayopt.runtime.shipping import travelling
-from rayopt.runtime.store import blocks_of
+from rayopt.runtime.store import blocks_of, mapped_in_order
 from rayopt.runtime.tasks import results_in_order
 
 if TYPE_CHECKING:
@@ -179,9 +178,7 @@ class Model:
             name,
             self.classes or ([0, 1] if name == "probability" else None),
         )
-        mapped = dataset.map_batches(travelling(apply), batch_format="pyarrow", batch_size=None)
-        mapped.context.execution_options.preserve_order = True
-        return mapped
+        return mapped_in_order(dataset, apply)
 
     def decision_function(self, data: object, **options: object) -> Any:
         """Each row's score w·x + b. Past two classes, a column for each."""
@@ -202,14 +199,16 @@ class Model:
         return _as_array(self.classes)[chosen]
 
     def predict_proba(self, data: object, **options: object) -> Any:
-        """Return each row's probability of each of `classes`, if the loss gives probabilities."""
+        """Return each row's probability of each of `classes`. An SVM needs `probability=True`."""
         loss = self.stored.loss
-        if loss.probability(np.zeros(0)) is None:
+        if not self.stored.gives_probabilities:
             way_out = "decision_function" if loss.classifies else "predict"
+            if loss.is_svm:
+                way_out += ", or fit it with probability=True (--probability)"
             raise InputError(f"The {loss.name} loss gives no probabilities. Use {way_out}.")
         if is_dataset(data):
             return self._mapped(data, "predict_proba", "probability", options)
-        return class_probabilities(loss, self._scores(data, options))
+        return self.stored.probabilities(self._scores(data, options))
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a run folder, as --out does."""
@@ -302,11 +301,14 @@ def predictor_for(
     options: ReadOptions,
     where: ClusterOptions,
     keep: Sequence[str] = (),
+    all_scores: bool = False,
 ) -> Predictor:
     options = reading_for(model, options)
     if len(data) == 1 and is_dataset(data[0]):
         parts = block_parts(blocks_of(data[0], where.cluster))
-        return Predictor(model, parts, options, partial(results_in_order, where=where), keep=keep)
+        return Predictor(
+            model, parts, options, partial(results_in_order, where=where), all_scores, keep
+        )
     parts = cutting.parts_of(data, options, column_hints(model), where.actors or 1)
     if (
         where.cluster is None
@@ -316,7 +318,9 @@ def predictor_for(
         size = sum(part.table.stamp[0] for part in parts if part.table)
         if size <= cutting.PART_BYTES or len(parts) == 1:
             where = replace(where, cluster="inline")
-    return Predictor(model, parts, options, partial(results_in_order, where=where), keep=keep)
+    return Predictor(
+        model, parts, options, partial(results_in_order, where=where), all_scores, keep
+    )
 
 
 def status_warnings(model: Model) -> list[str]:
@@ -333,7 +337,12 @@ def predict(
 ) -> Prediction:
     """Apply the model that a run saved in `folder` to files or frames, read as in its training."""
     model = load_model(folder)
-    predictor = predictor_for(model.stored, data, ReadOptions(), ClusterOptions(cluster, actors))
-    values = np.concatenate([labelled(model.classes, part.values) for part in predictor])
-    warnings = predictor.outcome.warnings + status_warnings(model)
-    return replace(predictor.outcome, values=values, warnings=warnings)
+    stored, where = model.stored, ClusterOptions(cluster, actors)
+    probable = stored.gives_class_probabilities
+    predictor = predictor_for(stored, data, ReadOptions(), where, all_scores=probable)
+    parts, outcome = list(predictor), predictor.outcome
+    outcome.values = np.concatenate([labelled(model.classes, part.values) for part in parts])
+    outcome.warnings += status_warnings(model)
+    if probable:
+        outcome.probabilities = np.vstack([stored.probabilities(part.scores) for part in parts])
+    return outcome

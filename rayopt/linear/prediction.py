@@ -23,7 +23,7 @@ from rayopt.errors import InputError, listing, suggestion
 from rayopt.linear.encoding.encoding import Encoding
 from rayopt.linear.encoding.kinds import date_order
 from rayopt.linear.encoding.selection import COMBINED, require_readable
-from rayopt.linear.metrics import ClassCounts
+from rayopt.linear.metrics import ClassCounts, Reliability
 from rayopt.linear.rows import Rows
 from rayopt.linear.sources.base import TaskRunner
 from rayopt.linear.stored import Label, StoredModel, chosen_classes
@@ -40,12 +40,14 @@ class Prediction:
     """What `rayopt.predict` returns.
 
     `values` has one entry for each input row: a number or a label, and NaN or None for a gap.
+    `probabilities`, if the model gives any, has a column for each of its classes.
     """
 
     values: Array | None = None
     rows: int = 0
     scores: dict[str, Any] = field(default_factory=dict)  # where the files hold the target
     warnings: list[str] = field(default_factory=list)
+    probabilities: Array | None = None
 
 
 @dataclass
@@ -323,6 +325,16 @@ def _libsvm_blocks(part: Part, model: StoredModel, tally: _Tally) -> Iterator[Ro
         yield Rows(SparseDesign(with_columns(X, base, width)), y)
 
 
+def _class_counts(model: StoredModel, scores: Array, y: Array, known: Array) -> ClassCounts:
+    """Judge the scores of the rows whose class is `known`. Each counts alike."""
+    scores, y = scores[known], y[known]
+    counts = ClassCounts.of(y, *chosen_classes(scores), len(model.classes or ()))
+    if not model.gives_probabilities:
+        return counts
+    reliability = Reliability.of(model.probabilities(scores), y, np.ones(len(y)))
+    return replace(counts, reliability=reliability)
+
+
 def _predict(task: _PartTask) -> PartPredictions:
     part, model, tally = task.located(), task.model, _Tally()
     all_values = [np.zeros(0)]
@@ -337,6 +349,8 @@ def _predict(task: _PartTask) -> PartPredictions:
             values = model.loss.inverse_link(scores[:, 0])
         else:
             values, deciding = chosen_classes(scores)
+            counts = _class_counts(model, scores, y, complete & (y >= 0))
+            tally.classes = [reduce(operator.add, tally.classes, counts)]
             scores = scores if task.all_scores else deciding[:, None]
         all_values.append(np.where(complete, values, np.nan))
         all_scores.append(np.where(complete[:, None], scores, np.nan))
@@ -348,9 +362,6 @@ def _predict(task: _PartTask) -> PartPredictions:
         tally.squares += float(errors @ errors)
         if model.classes is not None:
             tally.strange += int((y[scored] == UNSEEN).sum())
-            known = scored & (y >= 0)
-            counts = ClassCounts.of(y[known], values[known], deciding[known], len(model.classes))
-            tally.classes = [reduce(operator.add, tally.classes, counts)]
     assert part.table is not None
     remarks = [f"{part.file}: {remark}." for remark in part.table.remarks]
     remarks += part.file.remarks
