@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 
 from rayopt.numerics.arrays import Array
+from rayopt.report.calibration_figure import calibration_panels
 from rayopt.report.page import COLOURS, GUIDE, SIZE, Panel, literal
 from rayopt.results.files import Json
 from rayopt.results.result import Result
@@ -204,4 +205,4 @@ def model_panels(result: Result) -> list[Panel]:
     curves = {name: found for name, found in metrics.items() if "roc" in found}
     if curves:
         panels.append(Panel("roc", "ROC", partial(_roc, curves)))
-    return panels
+    return panels + calibration_panels(result.summary)

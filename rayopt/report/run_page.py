@@ -19,7 +19,7 @@ _MOST_ACROSS = 8  # columns of seven-digit numbers that fit the page's width
 # Every figure that a report may have, so that none of an earlier run's is left in its folder.
 _FIGURE_NAMES = [
     *FIGURE_NAMES,
-    *("coefficients", "predicted", "residuals", "roc", "cv", "shards"),
+    *("coefficients", "predicted", "residuals", "roc", "calibration", "cv", "shards"),
     *("confusion_training", "confusion_test"),
 ]
 

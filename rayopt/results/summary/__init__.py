@@ -12,6 +12,7 @@ from rayopt.results.summary.facts import (
     title,
     value_facts,
 )
+from rayopt.results.summary.probabilities import probability_facts
 from rayopt.results.summary.tables import answer, confusion_tables, ranked
 from rayopt.results.summary.text import MOST_CLASSES, Fact, TextTable, counted
 
@@ -36,7 +37,7 @@ class Summary:
         else:
             self.problem = problem_facts(summary, model)
             self.about_table = coefficient_facts(summary, model)
-            self.fit = fit_facts(summary)
+            self.fit = fit_facts(summary) + probability_facts(summary)
             self.run = value_facts(result) + run_facts(result)
 
     @property
