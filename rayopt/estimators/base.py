@@ -24,7 +24,7 @@ from rayopt.data.formats.frames import as_arrow, is_frame
 from rayopt.data.options import ReadOptions
 from rayopt.data.sources.parts import parts_of
 from rayopt.errors import ConvergenceWarning, InputError, RayoptWarning
-from rayopt.estimators.shared import Features, SharedData, row_weights
+from rayopt.estimators.shared import KEPT_TYPES, Features, SharedData, row_weights
 from rayopt.linear.encoding.encoding import Encoding
 from rayopt.linear.encoding.options import ColumnOptions
 from rayopt.linear.fit import Fit, run_fit
@@ -127,6 +127,10 @@ class DistributedEstimator(BaseEstimator):
     """
 
     kind: ClassVar[str]
+    # For estimators that were pickled before these were parameters.
+    memory: int | str | None = None
+    whiten: bool = False
+    live: bool = False
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -141,7 +145,7 @@ class DistributedEstimator(BaseEstimator):
             target = check_array(y, ensure_2d=False, dtype=dtype)
             check_consistent_length(X, target)
             return X, target if checks.get("multi_output") else column_or_1d(target, warn=True)
-        return validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, **checks)
+        return validate_data(self, X, y, accept_sparse="csr", dtype=KEPT_TYPES, **checks)
 
     def _adopt_shared(self, data: SharedData, y: object, sample_weight: object) -> None:
         if y is not None or sample_weight is not None:
@@ -209,5 +213,5 @@ class DistributedEstimator(BaseEstimator):
         if hasattr(self, "encoding_"):
             validate_data(self, X, reset=False, skip_check_array=True)
             return _frame_scores(X, self.encoding_, self.coef_, self.intercept_)
-        X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
-        return X @ self.coef_.T + self.intercept_
+        X = validate_data(self, X, accept_sparse="csr", dtype=KEPT_TYPES, reset=False)
+        return design_of(X).scores(self.coef_.T) + self.intercept_

@@ -37,6 +37,9 @@ class LinearClassifier(ClassifierMixin, DistributedEstimator):
         tol: float | None = None,
         max_rounds: int | None = None,
         actors: int | None = None,
+        memory: int | str | None = None,
+        whiten: bool = False,
+        live: bool = False,
     ) -> None:
         self.ridge = ridge
         self.fit_intercept = fit_intercept
@@ -49,6 +52,9 @@ class LinearClassifier(ClassifierMixin, DistributedEstimator):
         self.tol = tol
         self.max_rounds = max_rounds
         self.actors = actors
+        self.memory = memory
+        self.whiten = whiten
+        self.live = live
 
     def _class_weight(self, classes: Array | None) -> ClassWeight:
         """Key the class weights by their labels as text. A fold may lack a weighted class."""
@@ -89,6 +95,9 @@ class LinearClassifier(ClassifierMixin, DistributedEstimator):
         self.intercept_ = model.intercepts
         if "gap" in self.result_.summary:
             self.gap_ = self.result_.summary["gap"]
+        self.__dict__.pop("sigmoids_", None)
+        if model.sigmoids is not None:
+            self.sigmoids_ = model.sigmoids
         return self
 
     def decision_function(self, X: Features) -> Array:

@@ -26,6 +26,7 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
     cluster : None for the running Ray or else a local one, "inline", or an address.
     bounds : (lower, upper) on w, each a number, one for each column, or None.
     tol, max_rounds, actors : as in `rayopt.solve`.
+    memory, whiten, live : as in `rayopt.fit`.
 
     Attributes
     ----------
@@ -54,6 +55,9 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
         tol: float | None = None,
         max_rounds: int | None = None,
         actors: int | None = None,
+        memory: int | str | None = None,
+        whiten: bool = False,
+        live: bool = False,
     ) -> None:
         self.ridge = ridge
         self.fit_intercept = fit_intercept
@@ -66,6 +70,9 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
         self.tol = tol
         self.max_rounds = max_rounds
         self.actors = actors
+        self.memory = memory
+        self.whiten = whiten
+        self.live = live
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -22,6 +22,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Features: TypeAlias = "Matrix | pd.DataFrame"  # or whatever scikit-learn turns into a matrix
+# X stays in any of these types, to save memory. Any other becomes the first.
+KEPT_TYPES = [
+    *(np.float64, np.float32, np.int64, np.int32, np.int16, np.int8),
+    *(np.uint32, np.uint16, np.uint8, np.bool_),
+]
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,7 +73,7 @@ def share(
     names = getattr(X, "columns", None)
     is_named = names is not None and all(isinstance(name, str) for name in names)
     names = np.asarray(names, object) if is_named else None
-    X, target = check_array(X, accept_sparse="csr", dtype=float), column_or_1d(y)
+    X, target = check_array(X, accept_sparse="csr", dtype=KEPT_TYPES), column_or_1d(y)
     check_consistent_length(X, target)
     kind, labels = target.dtype.kind, None
     if not (kind == "f" or (kind in "iu" and np.abs(target).max() < PAST_EXACT)):

@@ -1,6 +1,20 @@
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
 from rayopt.estimators.base import GraphOption, MethodOption
 from rayopt.estimators.classifier import LinearClassifier
+from rayopt.estimators.shared import Features
 from rayopt.linear.options import ClassWeight
+from rayopt.linear.stored import sigmoid_probabilities
+from rayopt.numerics.arrays import Array
+
+_FIT_AGAIN = "This %(name)s has not been fitted with probability=True. Call fit first."
+
+
+def _gives_probabilities(estimator: "LinearSVC") -> bool:
+    if not estimator.probability:
+        raise AttributeError("An SVM has predict_proba only with probability=True.")
+    return True
 
 
 class LinearSVC(LinearClassifier):
@@ -15,7 +29,10 @@ class LinearSVC(LinearClassifier):
     loss : "hinge" or "squared_hinge".
     class_weight : "balanced", or {label: weight}. It multiplies the weights of that class's rows.
     tol : the relative duality gap: 1e-6 for newton, and 1e-3 over a graph or past 1,500 columns.
-    fit_intercept, agents, graph, method, cluster, max_rounds, actors : as in `LinearRegression`.
+    probability : whether there is a `predict_proba`, from sigmoids that are fitted to the held-out
+        scores of five folds. `predict` still goes by the scores, and may differ near the boundary.
+    fit_intercept, agents, graph, method, cluster, max_rounds, actors, memory, whiten, live : as in
+        `LinearRegression`.
 
     Attributes
     ----------
@@ -23,10 +40,13 @@ class LinearSVC(LinearClassifier):
     classes_ : sorted; of two, the last is the positive one.
     C_ : only if C is "auto": the value chosen, for columns scaled to a standard deviation of 1.
     gap_ : a proven bound on how far, relatively, the objective is above its optimum.
+    sigmoids_ : only with `probability`: for each model, the slope and the intercept that take its
+        score to log odds.
     n_iter_, result_ : the rounds that the fit took, and its whole `Result`.
     """
 
     kind = "svm"
+    probability: bool = False  # for estimators that were pickled before there was one
 
     def __init__(
         self,
@@ -42,6 +62,10 @@ class LinearSVC(LinearClassifier):
         tol: float | None = None,
         max_rounds: int | None = None,
         actors: int | None = None,
+        probability: bool = False,
+        memory: int | str | None = None,
+        whiten: bool = False,
+        live: bool = False,
     ) -> None:
         self.C = C
         self.loss = loss
@@ -54,3 +78,12 @@ class LinearSVC(LinearClassifier):
         self.tol = tol
         self.max_rounds = max_rounds
         self.actors = actors
+        self.probability = probability
+        self.memory = memory
+        self.whiten = whiten
+        self.live = live
+
+    @available_if(_gives_probabilities)
+    def predict_proba(self, X: Features) -> Array:
+        check_is_fitted(self, "sigmoids_", msg=_FIT_AGAIN)
+        return sigmoid_probabilities(self.sigmoids_, self._scores(X))
