@@ -17,6 +17,14 @@ _FALLBACK_KAPPA = 0.01  # values may go stale by a tenth of the disagreement
 # Multiples of the slowest mode's rate, for `Local`. The squared disagreement falls at 2.
 _FADING = 4  # of its average, which must keep up with the disagreement
 _SINKING = 1.5  # of its ceiling, which must stay above the disagreement
+# `Dynamic`'s constants sent the fewest messages in a search over 16 kinds of problem, with rings,
+# stars, paths and complete graphs. The count changes little within a factor of 1.5 of each.
+_LEAKING = 3  # η's own decay, in multiples of the slowest mode's rate
+_RESPONSE = 6  # 1/θ, in the same
+_DYNAMIC_SINKING = 1.8  # the ceiling's decay, in the same
+_INCOME = 6  # what η earns for each unit of disagreement
+_TOWARDS = 8  # the price of a move towards the neighbours, which a stale value would overshoot
+_AWAY = 2  # the rebate on a move away from them
 
 TriggerState: TypeAlias = dict[str, Array]  # a trigger's own variables, with a row for each agent
 
@@ -39,6 +47,7 @@ class Moment:
     degree: Array
     silence: Array  # the time since its last message
     elapsed: float = 0.0  # since the last decision; the first follows everyone's first message
+    approach: Array | float = 0.0  # (x̂_i − x_i)·(Lx̂)_i: positive after a move towards neighbours
     state: Mapping[str, Array] = field(default_factory=dict)  # the trigger's own
 
     def __getitem__(self, name: str) -> Array:
@@ -58,8 +67,10 @@ def _moment(channel: Channel, values: Array, t: float, weights: Array | None) ->
     state, links = channel.state, channel.links
     degree = links.degree if weights is None else links.collect(weights)
     drift = row_squares(state.sent - values)
-    disagreement = channel.disagreement(weights)
-    return Moment(t, drift, disagreement, degree, t - state.sent_at, t - state.decided_at)
+    pull = links.laplacian(channel.differences()[:, : channel.size], weights)
+    approach = ((state.sent - values)[:, : channel.size] * pull).sum(axis=1)
+    silence, elapsed = t - state.sent_at, t - state.decided_at
+    return Moment(t, drift, channel.disagreement(weights), degree, silence, elapsed, approach)
 
 
 class Trigger:
@@ -255,10 +266,81 @@ class Local(Trigger):
         return (yield from super().senders(channel, values, t, weights))
 
 
+@dataclass(frozen=True)
+class Dynamic(Trigger):
+    """Agent i saves up what it may drift in a variable η_i, and sends when that runs out.
+
+    With the disagreement D = Σ_j a_ij‖x̂_i − x̂_j‖² and the expense E = 4·deg_i·‖x̂_i − x_i‖²,
+
+        η̇ = −decay·η + σD − E,    and it sends when θ·(E − σD) > η.
+
+    Given `initial`, which is η(0), that is the whole rule: Girard, "Dynamic triggering mechanisms
+    for event-triggered control", as Yi, Liu, Dimarogonas and Johansson distribute it in "Dynamic
+    event-triggered and self-triggered control for multi-agent systems".
+
+    Without it no number has the data's units. η starts at zero and earns 6D. E also counts the
+    direction of the drift, and stays under a ceiling as in `Local`, so the limit is exact. θ,
+    `decay` and the ceiling follow `rate`, by default that of the slowest mode.
+    """
+
+    sigma: float = 0.9
+    theta: float | None = None
+    decay: float | None = None
+    initial: float | None = None
+    gap: float | None = None
+    rate: float | None = None
+
+    name = "dynamic"
+    share = 0.4  # a finer tick takes more rounds, and saves no messages
+
+    def __post_init__(self) -> None:
+        self._check("sigma", "initial", zero=True)
+        self._check("theta", "decay", "gap", "rate")
+
+    def tuned(self, setting: Calibration) -> Trigger:
+        rate = self.rate or setting.rate or 1.0
+        theta, decay = self.theta or 1 / (_RESPONSE * rate), self.decay or _LEAKING * rate
+        return replace(self, theta=theta, decay=decay, rate=rate)
+
+    def tick(self, default: float, step: float | None) -> float:
+        return step or min(default, self.gap or default)
+
+    def initial_state(self, now: Moment) -> Mapping[str, ArrayLike]:
+        return {"eta": float(self.initial or 0), "ceiling": 0.0}
+
+    def _expense(self, now: Moment) -> Array:
+        expense = 4 * now.degree * now.drift
+        if self.initial is not None:
+            return expense
+        return expense + np.where(np.greater(now.approach, 0), _TOWARDS, _AWAY) * now.approach
+
+    def _threshold(self, now: Moment, eta: Array) -> Array:
+        assert self.theta is not None, "it has been tuned"
+        return self.sigma * now.disagreement + eta / self.theta
+
+    def next_state(self, now: Moment) -> Mapping[str, ArrayLike]:
+        assert self.decay is not None and self.rate is not None, "it has been tuned"
+        income = (_INCOME if self.initial is None else self.sigma) * now.disagreement
+        # An agent pays at most its threshold: in continuous time, it would have sent there.
+        paid = np.minimum(self._expense(now), self._threshold(now, now["eta"]))
+        kept = np.exp(-self.decay * now.elapsed)
+        eta = np.maximum(kept * now["eta"] + (1 - kept) * (income - paid) / self.decay, 0)
+        ceiling = _ceiling(now, self._threshold(now, eta), self.rate, _DYNAMIC_SINKING)
+        return {"eta": eta, "ceiling": ceiling}
+
+    def fires(self, now: Moment) -> Array:
+        threshold = self._threshold(now, now["eta"])
+        if self.initial is None:
+            threshold = np.minimum(threshold, now["ceiling"])
+        return (self._expense(now) > threshold) & now.rested(self.gap)
+
+
 def _ceiling(now: Moment, threshold: Array, rate: float, sinking: float) -> Array:
     """The highest threshold of the first transient, decaying at `sinking` times the rate."""
     ceiling = now["ceiling"] * np.exp(-sinking * rate * now.elapsed)
     return np.maximum(ceiling, threshold) if rate * (now.t - now.elapsed) < 1 else ceiling
 
 
-TRIGGERS: dict[str, type[Trigger]] = {kind.name: kind for kind in (Periodic, Centralized, Local)}
+TRIGGERS: dict[str, type[Trigger]] = {
+    kind.name: kind for kind in (Periodic, Centralized, Local, Dynamic)
+}
