@@ -44,6 +44,8 @@ _RESULTS = (
     "history.csv",
     "events.csv",
     "bins.csv",
+    "delays.csv",
+    "clock.csv",
     "coefficients.csv",
     "report.html",
 )
@@ -61,6 +63,7 @@ _ARRAYS = (
     "covariance",
     "optimum",
 )
+_TABLES = ("history", "events", "bins", "delays", "clock")
 _MODEL_FORMAT = 3
 _NOT_JSON = {*_ARRAYS, "graphs", "auxiliary", "multipliers", "tables", "model", "effects"}
 
@@ -250,7 +253,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
                 require_type(field.name, known[field.name], field.type)
         result = Result(**known, **{name: arrays[name] for name in _ARRAYS if name in arrays})
     result.auxiliary, result.graphs = group("auxiliary"), list(group("graph").values())
-    result.tables = {table: group(table) for table in ("history", "events", "bins") if group(table)}
+    result.tables = {table: group(table) for table in _TABLES if group(table)}
     if "multipliers" in arrays:
         result.multipliers = np.split(
             arrays["multipliers"], arrays["multiplier_counts"].cumsum()[:-1]

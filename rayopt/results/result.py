@@ -130,6 +130,20 @@ class Result:
         table.insert(0, "events", times.size().reindex(agents, fill_value=0))
         return table
 
+    @cached_property
+    def delays(self) -> "pd.DataFrame":
+        """In a live run, messages between actors: when each was read, its ends, and its seconds."""
+        import pandas as pd
+
+        return pd.DataFrame(self.tables.get("delays"))
+
+    @cached_property
+    def clock(self) -> "pd.DataFrame":
+        """In a live run, the clock's speed and the bytes really sent, over time."""
+        import pandas as pd
+
+        return pd.DataFrame(self.tables.get("clock"))
+
     def as_dict(self) -> Json:
         """Return the run's figures as plain data: what `--json` prints."""
         names = "status message method agents actors rounds messages bytes driver_bytes seconds"
