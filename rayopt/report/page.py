@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import EngFormatter, MaxNLocator
 from rich.cells import cell_len, set_cell_size
 
 from rayopt import __version__
@@ -32,6 +33,18 @@ COLOURS: list[str] = [
     "#000000",
     "#888888",
 ]
+# One for each colour, so that curves can be told apart in a grey print too.
+DASHES: list[Any] = [
+    "-",
+    (0, (5, 2)),
+    (0, (1, 1.2)),
+    (0, (6, 1.5, 1, 1.5)),
+    (0, (2.5, 1.2)),
+    (0, (5, 1.2, 1, 1.2, 1, 1.2)),
+    (0, (11, 2)),
+    (0, (1, 3)),
+]
+MARKERS = "os^DPX*<"
 SIZE = (6.0, 3.9)  # of a panel, in inches
 GUIDE: dict[str, Any] = {"color": "black", "linewidth": 0.8, "linestyle": "--"}  # a reference line
 # Matplotlib's font lacks Chinese, Japanese and Korean. Those of these that are installed fill in.
@@ -44,7 +57,7 @@ _FALLBACK_FONTS = [
     "Malgun Gothic",
 ]
 _STYLE: dict[Any, object] = {
-    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS, linestyle=DASHES),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -54,9 +67,18 @@ _STYLE: dict[Any, object] = {
     "grid.color": "#e8e8e8",
     "legend.frameon": False,
     "legend.fontsize": 8,
+    "legend.handlelength": 3.4,  # long enough to show each pattern of dashes whole
     "font.size": 9,
+    "pdf.fonttype": 42,  # TrueType: publishers refuse the default, Type 3
     "svg.hashsalt": "rayopt",
 }
+# How each kind of file is saved. None holds a date, so the same run gives the same bytes.
+_FORMATS: dict[str, dict[str, Any]] = {
+    "png": {"dpi": 130},
+    "svg": {"dpi": 130, "metadata": {"Date": None}},
+    "pdf": {"dpi": 300, "metadata": {"CreationDate": None}},
+}
+_TICK_ROOM = 0.75  # inches for each label of an axis of counts, which fits "1.25 MB"
 
 
 class Panel(NamedTuple):
@@ -82,34 +104,41 @@ def styled() -> Iterator[None]:
         yield
 
 
+def label_counts(axes: Axes, unit: str = "", width: float = SIZE[0]) -> None:
+    """Label a linear x axis as 20 k or 1.5 MB, with no more ticks than fit `width` inches."""
+    axes.xaxis.set_major_locator(MaxNLocator(int(width / _TICK_ROOM), steps=[1, 2, 5, 10]))
+    if axes.get_xlim()[1] > 1:  # or a flow time of 0.2 would read "200 m"
+        axes.xaxis.set_major_formatter(EngFormatter(unit))
+
+
 def paint(panel: Panel, axes: Axes) -> None:
     axes.set_title(panel.title)
     panel.draw(axes)
 
 
 def save_panels(panels: list[Panel], folder: Path) -> list[bytes]:
-    """Write each panel as PNG and SVG. Returns the SVG content."""
+    """Write each panel as PNG, SVG and PDF. Returns the SVG content."""
     make_folder(folder / "figures")
     saved = []
     with styled():
         for panel in panels:
             figure = Figure(panel.size, layout="constrained")
             paint(panel, figure.subplots())
-            for kind in ("png", "svg"):
+            for kind, settings in _FORMATS.items():
                 content = BytesIO()
-                metadata = {"Date": None} if kind == "svg" else None
-                figure.savefig(content, format=kind, dpi=130, metadata=metadata)
-                figure.set_layout_engine("none")  # the layout is slow, and is already done
+                figure.savefig(content, format=kind, **settings)
+                figure.set_layout_engine(None)  # the layout is slow, and is already done
                 with replacing(folder / "figures" / f"{panel.name}.{kind}") as file:
                     file.write(content.getvalue())
-            saved.append(content.getvalue())
+                if kind == "svg":
+                    saved.append(content.getvalue())
     return saved
 
 
 def _remove_figures(folder: Path, names: list[str]) -> None:
     """Delete an earlier run's figures. A name may be a glob pattern."""
     for name in names:
-        for kind in ("png", "svg"):
+        for kind in _FORMATS:
             for path in (folder / "figures").glob(f"{name}.{kind}"):
                 path.unlink()
 

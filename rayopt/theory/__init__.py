@@ -31,6 +31,7 @@ _STRICTLY = 1.01  # takes a gain just past a bound that it must exceed
 __all__ = [
     "L2Gain",
     "adapted_connectivity",
+    "adapted_spectrum",
     "consensus_time",
     "consensus_times",
     "guaranteed_period",
@@ -98,17 +99,33 @@ def _adjacency(result: Result, weights: Array) -> Csr:
     return sparse.csr_array((weights, (receivers, senders)), (result.agents,) * 2)
 
 
-def adapted_connectivity(result: Result, samples: int = 200) -> pd.DataFrame:
-    """λ₂ and λ_N of the Laplacian over time, as the weights adapt."""
+def _adapted_weights(result: Result) -> tuple[Array, Array]:
+    """The times of a run's samples and the edges' weights at each, up to any overflow."""
     if result.weights is None or result.times is None:
         raise InputError(
             "This run's weights did not adapt. Use AdaptivePrimalDual with a gain above 0."
         )
     finite = np.flatnonzero(np.isfinite(result.weights).all(axis=1))
-    picks = finite[np.unique(np.linspace(0, len(finite) - 1, samples).round().astype(int))]
-    spectra = [Spectrum.of(laplacian_of(_adjacency(result, result.weights[k]))) for k in picks]
+    return result.times[finite], result.weights[finite]
+
+
+def adapted_connectivity(result: Result, samples: int = 200) -> pd.DataFrame:
+    """λ₂ and λ_N of the Laplacian over time, as the weights adapt."""
+    times, weights = _adapted_weights(result)
+    picks = np.unique(np.linspace(0, len(times) - 1, samples).round().astype(int))
+    spectra = [Spectrum.of(laplacian_of(_adjacency(result, weights[k]))) for k in picks]
     columns = {"lambda2": [s.second for s in spectra], "lambda_max": [s.largest for s in spectra]}
-    return pd.DataFrame({"time": result.times[picks]} | columns)
+    return pd.DataFrame({"time": times[picks]} | columns)
+
+
+def adapted_spectrum(result: Result) -> pd.DataFrame:
+    """Every eigenvalue of the Laplacian, `before` and `after` the weights adapt, from λ₁ = 0 up."""
+    _, weights = _adapted_weights(result)
+    spectra = {
+        when: np.linalg.eigvalsh(laplacian_of(_adjacency(result, edges)).toarray())
+        for when, edges in (("before", result.graphs[0][:, 2]), ("after", weights[-1]))
+    }
+    return pd.DataFrame(spectra, index=pd.RangeIndex(1, result.agents + 1, name="k"))
 
 
 @dataclass(frozen=True)

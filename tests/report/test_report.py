@@ -30,7 +30,8 @@ def test_users_text_stays_text(fit, tmp_path):
         len(sources)
         == len(list(tmp_path.glob("run/figures/*.png")))
         == len(list(tmp_path.glob("run/figures/*.svg")))
-        == 6
+        == len(list(tmp_path.glob("run/figures/*.pdf")))
+        == 8
     )
     for source in sources:
         image = ElementTree.fromstring(
