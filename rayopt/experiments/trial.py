@@ -256,14 +256,17 @@ def _outcome(
     row |= {"error": float(history["error"][-1]) if len(history["error"]) else math.nan}
     row |= {"total_rounds": result.rounds, "message": "" if result.converged else result.message}
     row |= {"neighbour_only": result.neighbour_only, "actors": result.actors}
+    row |= {"is_flow": "integrator" in result.details}
     row |= {"within_theory": result.details.get("within_theory", True)}
     if prepared.network is not None:
         row["lambda2"] = prepared.network.spectrum.second
     row |= _measurements(trial, workload, prepared.network, result)
     picks = np.unique(np.linspace(0, len(history["round"]) - 1, _CURVE_POINTS).round().astype(int))
     drawn = history | {"bytes": history["neighbour_bytes"] + history["sum_bytes"]}
-    names = ("round", "messages", "bytes", "time", "error")
-    curve = {name: drawn[name][picks] if len(drawn[name]) else np.zeros(0) for name in names}
+    names = ("round", "messages", "bytes", "gradient_calls", "time", "error")
+    curve = {
+        name: drawn[name][picks] if len(drawn.get(name, ())) else np.zeros(0) for name in names
+    }
     return {"row": row, "curve": curve, "details": result.details, "cut_short": rounds is not None}
 
 

@@ -1,17 +1,19 @@
 """A sweep's errors against its costs: a curve for each method, and a plot for each problem."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter
+from matplotlib.markers import CARETDOWNBASE
 
 from rayopt.numerics.arrays import Array
-from rayopt.report.page import COLOURS, SIZE, Panel, literal
+from rayopt.report.page import COLOURS, DASHES, MARKERS, SIZE, Panel, label_counts, literal
+from rayopt.report.tables import described
 from rayopt.results.files import Json
 from rayopt.results.sweeps import METHOD_AXES, Sweep
 
@@ -19,10 +21,12 @@ _AGAINST = {
     "round": "rounds",
     "messages": "messages",
     "bytes": "bytes sent, sums included",
+    "gradient_calls": "gradient calls per agent",
     "time": "flow time or iterations",
 }
-_DASHES = ["-", "--", ":", "-."]
-_MOST_STYLES = len(COLOURS) * len(_DASHES)  # more curves than this go on in another figure
+_MOST_STYLES = 32  # more curves than this go on in another figure
+_MARKER_SPACING = 0.22  # along a curve, as a share of the plot's diagonal
+_FEW_POINTS = 8  # of a curve, each of which then gets a marker
 _MOST_PLOTS = 12  # in a figure, which then fills a page
 _MOST_COLUMNS = 3  # of plots, which fit the page's width
 _PLOT_SIZE = (3.7, 2.9)  # inches
@@ -39,12 +43,29 @@ class _Curve:
 
 
 def label_of(point: Json, only: Sequence[str] | None = None) -> str:
-    named = [
-        str(v) if isinstance(v, str) else f"{k.rpartition('.')[2]} {v}"
-        for k, v in point.items()
-        if only is None or k in only
-    ]
-    return literal(", ".join(named))
+    return literal(described(point, only))
+
+
+def curve_style(k: int) -> dict[str, Any]:
+    """Return the k-th curve's style. No two of the first 64 have the same dashes and marker."""
+    turn, place = divmod(k, len(COLOURS))
+    return {
+        "color": COLOURS[place],
+        "marker": MARKERS[place],
+        "linestyle": DASHES[(place + turn) % len(DASHES)],
+        "markerfacecolor": "white" if turn % 2 else COLOURS[place],
+        "markeredgewidth": 0.8,
+        "markersize": 4.5,
+        "linewidth": 1.2,
+    }
+
+
+def time_label(trials: Iterable[Json]) -> str:
+    """Say what `time` counts in these trials. Those of earlier releases do not tell."""
+    kinds = {trial["row"].get("is_flow") for trial in trials if trial["curve"]}
+    if kinds == {True}:
+        return "flow time"
+    return "iterations" if kinds == {False} else _AGAINST["time"]
 
 
 def _curves(sweep: Sweep) -> list[_Curve]:
@@ -70,7 +91,7 @@ def _curves(sweep: Sweep) -> list[_Curve]:
 
 def _band(trials: list[Json], against: str) -> tuple[Array, Array] | None:
     """The least, the median and the greatest error over the seeds. An ended run keeps its last."""
-    curves = [trial["curve"] for trial in trials if trial["curve"].get("error")]
+    curves = [trial["curve"] for trial in trials if any(trial["curve"].get(against, ()))]
     pairs = [np.array([c[against], c["error"]], dtype=float) for c in curves]
     pairs = [pair[:, np.isfinite(pair).all(axis=0)] for pair in pairs]
     if not (pairs := [pair for pair in pairs if pair.size]):
@@ -87,37 +108,41 @@ def without_curves(sweep: Sweep) -> list[str]:
     return [", ".join(filter(None, [curve.plot, curve.label])) for curve in missing]
 
 
+def _mark_accuracy(accuracy: float, axes: Axes) -> None:
+    axes.axhline(accuracy, color="black", linewidth=0.5, linestyle="-")
+    axes.annotate(
+        f"accuracy {accuracy:g}",
+        (0, accuracy),
+        xycoords=axes.get_yaxis_transform(),
+        xytext=(3, 2),
+        textcoords="offset points",
+        fontsize=8,
+    )
+
+
 def _plot(
     curves: list[_Curve], labels: list[str], against: str, accuracy: float, axes: Axes
 ) -> None:
-    ends, foot = [], accuracy / 60
+    ends, foot = [], accuracy / 30
     for curve in curves:
         if band := _band(curve.trials, against):
             grid, (low, middle, high) = band
-            marker, k = "o" if len(grid) < 3 else "", labels.index(curve.label)
-            if marker and middle[-1] < foot:  # an exact method's lone point is below the plot
-                marker, middle = "v", np.maximum(middle, foot)
-            colour, dashes = COLOURS[k % len(COLOURS)], _DASHES[k // len(COLOURS)]
-            axes.plot(
-                grid,
-                middle,
-                label=curve.label,
-                color=colour,
-                lw=1.2,
-                ls=dashes,
-                marker=marker,
-                ms=5,
-            )
-            axes.fill_between(grid, low, high, color=colour, alpha=0.15, linewidth=0)
+            k = labels.index(curve.label)
+            style = curve_style(k)
+            if len(grid) > _FEW_POINTS:  # each curve's start elsewhere, lest they cover each other
+                style["markevery"] = _MARKER_SPACING * (k + 1) / len(labels), _MARKER_SPACING
+            elif middle[-1] < foot:  # an exact method's last point, which is far below the plot
+                middle = np.maximum(middle, foot)
+                axes.plot(grid[-1], foot / 1.5, marker=CARETDOWNBASE, color=style["color"], ms=4)
+            axes.plot(grid, middle, label=curve.label, **style)
+            axes.fill_between(grid, low, high, color=style["color"], alpha=0.15, linewidth=0)
             ends.append(grid[-1])
-    axes.axhline(accuracy, color="black", linewidth=0.5)
-    axes.set(yscale="log", xlabel=_AGAINST[against])
+    _mark_accuracy(accuracy, axes)
+    axes.set_yscale("log")
     bottom, top = axes.get_ylim()
     axes.set_ylim(max(bottom, accuracy / 100), min(top, _CEILING))
     if ends and max(ends) > 30 * min(filter(None, ends), default=np.inf):
         axes.set_xscale("log", nonpositive="mask")
-    elif against != "time":
-        axes.xaxis.set_major_formatter(EngFormatter(unit="B" if against == "bytes" else ""))
 
 
 def _plots_and_labels(curves: list[_Curve]) -> tuple[list[str], list[str]]:
@@ -135,8 +160,15 @@ def _legend_columns(plots: int) -> int:
     return 2 * _shape(plots)[1] if plots > 1 else 3
 
 
+def _axis_label(curves: list[_Curve], against: str) -> str:
+    if against == "time":
+        return time_label(trial for curve in curves for trial in curve.trials)
+    return _AGAINST[against]
+
+
 def _figure(curves: list[_Curve], against: str, accuracy: float, axes: Axes) -> None:
     figure, grid = axes.figure, [axes]
+    words = _axis_label(curves, against)
     titles, labels = _plots_and_labels(curves)
     rows, columns = _shape(len(titles))
     if len(titles) > 1:
@@ -145,7 +177,10 @@ def _figure(curves: list[_Curve], against: str, accuracy: float, axes: Axes) -> 
     lines: dict[str, Artist] = {}
     for k, (title, plot) in enumerate(zip(titles, grid, strict=True)):
         _plot([curve for curve in curves if curve.plot == title], labels, against, accuracy, plot)
-        plot.set_ylabel("" if k % columns else "relative error")
+        plot.set(xlabel=words, ylabel="" if k % columns else "relative error")
+        if plot.get_xscale() == "linear":
+            width = _PLOT_SIZE[0] if len(titles) > 1 else SIZE[0]
+            label_counts(plot, "B" if against == "bytes" else "", width)
         if title:
             plot.set_title(title, fontsize=9)
         handles, names = plot.get_legend_handles_labels()
@@ -173,8 +208,10 @@ def _pages(curves: list[_Curve]) -> list[list[_Curve]]:
 
 def curve_panels(sweep: Sweep) -> list[Panel]:
     panels, pages = [], _pages(_curves(sweep))
-    for against, words in _AGAINST.items():
+    for against in _AGAINST:
         for number, curves in enumerate(pages, 1):
+            if not any(_band(curve.trials, against) for curve in curves):
+                continue
             plots, labels = map(len, _plots_and_labels(curves))
             rows, columns = _shape(plots)
             width, height = (columns * _PLOT_SIZE[0], rows * _PLOT_SIZE[1]) if plots > 1 else SIZE
@@ -182,7 +219,7 @@ def curve_panels(sweep: Sweep) -> list[Panel]:
             name = f"error_{against}"
             if number > 1:
                 name += f"_{number}"
-            title = f"Error against {words}"
+            title = f"Error against {_axis_label(curves, against)}"
             if len(pages) > 1:
                 title += f" ({number} of {len(pages)})"
             draw = partial(_figure, curves, against, sweep.accuracy)

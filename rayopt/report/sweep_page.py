@@ -4,22 +4,31 @@ from collections import Counter
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
 from matplotlib.axes import Axes
 
 from rayopt.errors import InputError
+from rayopt.report.latex import latex
 from rayopt.report.page import Panel, Section, literal, write_page
-from rayopt.report.sweep_curves import curve_panels, label_of, without_curves
-from rayopt.report.tables import latex, markdown, paper_table, summary_table
+from rayopt.report.sweep_curves import (
+    curve_panels,
+    curve_style,
+    label_of,
+    time_label,
+    without_curves,
+)
+from rayopt.report.tables import (
+    MEASURE_TITLES,
+    heading,
+    markdown,
+    paper_table,
+    summary_table,
+    tuned_settings,
+    tuning_effort,
+)
 from rayopt.results.files import write_csv, write_text
-from rayopt.results.summary import counted
-from rayopt.results.sweeps import Sweep
-
-_MEASURE_TITLES = {
-    "lambda2": "λ₂",
-    "adapted_lambda2": "λ₂ after adapting",
-    "l2_gain": "measured L2 gain",
-    "l2_bound": "its bound",
-}
+from rayopt.results.summary import Fact, counted
+from rayopt.results.sweeps import Sweep, as_toml
 
 
 def _along(sweep: Sweep, axis: str, measures: dict[str, str], axes: Axes) -> None:
@@ -36,10 +45,11 @@ def _along(sweep: Sweep, axis: str, measures: dict[str, str], axes: Axes) -> Non
                 words.append(title)
             if len(lines) > 1:
                 words.append(label)
-            (line,) = axes.plot(points[axis], points[name], "o-", ms=4, label=", ".join(words))
+            style = curve_style(len(axes.lines))
+            axes.plot(points[axis], points[name], label=", ".join(words), **style)
             if f"{name}_q25" in points:
                 band = points[axis], points[f"{name}_q25"], points[f"{name}_q75"]
-                axes.fill_between(*band, color=line.get_color(), alpha=0.15, linewidth=0)
+                axes.fill_between(*band, color=style["color"], alpha=0.15, linewidth=0)
     for scale, values in (
         (axes.set_xscale, summary[axis]),
         (axes.set_yscale, summary[list(measures)].stack()),
@@ -48,7 +58,7 @@ def _along(sweep: Sweep, axis: str, measures: dict[str, str], axes: Axes) -> Non
             scale("log")
     if axes.get_yscale() == "linear":
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])  # or mere rounding could pass for a trend
-    axes.set(xlabel=literal(axis), ylabel=next(iter(measures.values())))
+    axes.set(xlabel=literal(heading(axis, sweep.axes)), ylabel=next(iter(measures.values())))
     if len(lines) > 1 or len(measures) > 1:
         axes.legend()
 
@@ -60,18 +70,31 @@ def _panels(sweep: Sweep) -> list[Panel]:
     if not numeric:
         return panels
     along = []
-    for name, title in (("time", "flow time"), ("rounds", "rounds")):
+    for name, title in (("time", time_label(sweep.trials.values())), ("rounds", "rounds")):
         if summary[name].notna().any():
-            heading = f"{title.capitalize()} to reach {sweep.accuracy:g}"
+            caption = f"{title.capitalize()} to reach {sweep.accuracy:g}"
             draw = partial(_along, sweep, numeric[0], {name: title})
-            along.append(Panel(f"along_{name}", heading, draw))
+            along.append(Panel(f"along_{name}", caption, draw))
     for names in (("lambda2",), ("adapted_lambda2",), ("l2_gain", "l2_bound")):
         if names[0] in summary and summary[names[0]].nunique() > 1:
-            measures = {name: _MEASURE_TITLES[name] for name in names}
-            heading = measures[names[0]].replace("measured", "Measured")
+            measures = {name: MEASURE_TITLES[name] for name in names}
+            caption = measures[names[0]].replace("measured", "Measured")
             draw = partial(_along, sweep, numeric[0], measures)
-            along.insert(1, Panel(f"along_{names[0]}", heading, draw))
+            along.insert(1, Panel(f"along_{names[0]}", caption, draw))
     return along + panels
+
+
+def _tuning_facts(sweep: Sweep) -> list[Fact]:
+    if not (chosen := tuned_settings(sweep)):
+        return []
+    about = f"{tuning_effort(sweep)} Put a row's settings in one of a sweep's cases to repeat it."
+    return [("", about), *chosen]
+
+
+def _write_frame(path: Path, frame: pd.DataFrame) -> None:
+    if "tuned_settings" in frame:
+        frame = frame.assign(tuned_settings=frame["tuned_settings"].map(as_toml, "ignore"))
+    write_csv(path, frame.to_dict("list"))
 
 
 def write_sweep_report(sweep: Sweep, folder: Path) -> Path:
@@ -80,8 +103,8 @@ def write_sweep_report(sweep: Sweep, folder: Path) -> Path:
             f"No trial in {folder} has ended yet. Run `rayopt bench` on its sweep again."
         )
     results, table = sweep.table, summary_table(sweep)
-    write_csv(folder / "results.csv", results.to_dict("list"))
-    write_csv(folder / "summary.csv", sweep.summary.to_dict("list"))
+    _write_frame(folder / "results.csv", results)
+    _write_frame(folder / "summary.csv", sweep.summary)
     write_text(folder / "summary.md", markdown(table))
     write_text(folder / "summary.tex", latex(table))
     compact = paper_table(sweep)
@@ -97,11 +120,12 @@ def write_sweep_report(sweep: Sweep, folder: Path) -> Path:
         Section("Figures", panels=_panels(sweep)),
         Section("Rounds", tables=[compact] if compact else []),
         Section("Summary", tables=[table]),
+        Section("Tuned settings", facts=_tuning_facts(sweep)),
     ]
     return write_page(
         folder,
         sections,
-        [f"along_{name}" for name in ("time", "rounds", *_MEASURE_TITLES)] + ["error_*_[0-9]*"],
+        [f"along_{name}" for name in ("time", "rounds", *MEASURE_TITLES)] + ["error_*"],
         title=sweep.title,
         good=not waiting and not (results["status"] == "failed").any(),
         verdict=verdict(sweep),

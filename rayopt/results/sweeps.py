@@ -40,8 +40,15 @@ COSTS = (
     "sum_bytes",
     "driver_bytes",
 )
+QUARTILES = "_q25", "_q75"  # what follows a cost's name in the summary
 METHOD_AXES = ("method", "flow", "method.name", "flow.name")
 MEASURES = ("error", "lambda2", "adapted_lambda2", "l2_gain", "l2_bound")
+_TUNING = ("tuned", "tuned_value", "tuned_settings", "tuning_runs")  # the same for all seeds
+
+
+def as_toml(settings: Json) -> str:
+    """Write settings by dotted key as the inside of a TOML table, such as one of `cases`."""
+    return ", ".join(f'"{key}" = {json.dumps(value)}' for key, value in settings.items())
 
 
 @dataclass(eq=False, repr=False)
@@ -85,10 +92,12 @@ class Sweep:
             for name in COSTS:
                 low, middle, high = group[name].quantile([0.25, 0.5, 0.75])
                 row |= {name: middle, f"{name}_q25": low, f"{name}_q75": high}
-            for name in (name for name in ("neighbour_only", "within_theory") if name in group):
+            for name in (
+                name for name in ("neighbour_only", "within_theory", "is_flow") if name in group
+            ):
                 known = group[name].dropna()
                 row[name] = bool(known.all()) if len(known) else None
-            row |= {name: group[name].iloc[0] for name in ("tuned", "tuned_value") if name in group}
+            row |= {name: group[name].iloc[0] for name in _TUNING if name in group}
             rows.append(
                 row | {name: group[name].quantile(0.5) for name in MEASURES if name in group}
             )
