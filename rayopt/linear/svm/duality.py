@@ -25,7 +25,14 @@ from rayopt.methods.block import CostBlock
 from rayopt.methods.scheme import Estimates
 from rayopt.methods.stopping.verdict import DUALITY_GAP, UNKNOWN
 from rayopt.numerics.arrays import EPS, TINY, Array, dot, norm
-from rayopt.numerics.krylov import CurvatureRange, Product, conjugate_gradients, remembering
+from rayopt.numerics.krylov import (
+    CurvatureRange,
+    Product,
+    conjugate_gradients,
+    lanczos,
+    remembering,
+    total_product,
+)
 from rayopt.runtime.rounds import Rounds, Team
 
 _ROUNDING = 64 * EPS  # of a sum over many rows, relative to its terms
@@ -39,6 +46,8 @@ _DEAR_PASSES = 4
 _DEAR_TOL = 1e-2
 _TUNING_WIDTH = 4.0  # gains are tuned to a band this wide, which holds most rows at the start
 _TUNING_CONDITION = 150  # and not to the true one: the objective hardly feels flat directions
+_FLATTENING = 16  # of the least curvature, once only the rows near the margin have any
+_LANCZOS_STEPS = 40  # the ends of a spectrum show by then, well enough to tune by
 _OFF_DIAGONAL = 3  # the Newton decrement, over what the Hessian's diagonal alone suggests
 _WORTH_TRYING = 0.65  # of tol: balance once the steps can gain less than this
 _EARLY_STEPS = 150  # in which gains come quickly
@@ -186,6 +195,10 @@ class DualityMonitor(Monitor):
         wide = [cost.with_loss(cost.loss.rounded(_TUNING_WIDTH)) for cost in self.costs]
         rows = np.array([cost.hessian_diagonal(x[0]) for cost in wide])
         self.state.diagonal = yield from self.team.sum(rows)
+        if self.smoothing is None:  # gains that are chosen once need more than a guess
+            local = partial(self.typical().hessian_product, x[0])
+            product = total_product(self.team, local, np.ones(x.shape[1]))
+            return (yield from lanczos(product, x.shape[1], _LANCZOS_STEPS))
         typical = float(np.median(self.state.diagonal))
         return CurvatureRange(typical / _TUNING_CONDITION, typical)
 
@@ -201,7 +214,10 @@ class DualityMonitor(Monitor):
         return CostBlock(list(map(in_the_band, self.costs)), self.team.names)
 
     def expected(self, found: CurvatureRange) -> CurvatureRange:
-        return found._replace(least=min(found.least, found.most / _TUNING_CONDITION))
+        if self.smoothing is not None:
+            return found
+        least = min(found.least / _FLATTENING, found.most / _TUNING_CONDITION)
+        return CurvatureRange(least, found.most)
 
     def read(self, estimates: Estimates, mean: Array) -> Callable[[], GapReading]:
         team, state, first = self.team, self.state, self.costs[0]
