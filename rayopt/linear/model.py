@@ -51,8 +51,9 @@ class Model:
     """What `rayopt.fit` and `rayopt.load_model` return.
 
     Its methods take what `rayopt.fit` does, or a matrix with one column for each of `coef`'s but
-    the intercept. Their keywords are the file options, such as `delimiter`. A row with a gap gives
-    NaN, or None among labels. A Ray dataset gives a lazy one, with the results as more columns.
+    the intercept (with a kernel, for each of `landmarks`'). Their keywords are the file options,
+    such as `delimiter`. A row with a gap gives NaN, or None among labels. A Ray dataset gives a
+    lazy one, with the results as more columns.
     """
 
     def __init__(self, stored: StoredModel, status: str, source: Result | Path) -> None:
@@ -62,7 +63,9 @@ class Model:
         self._source = source
 
     def __repr__(self) -> str:
-        return f"<Model: {self.kind} on {len(self.stored.columns):,} columns, {self.status}>"
+        stored = self.stored
+        kind = f"{stored.kernel.name} {self.kind}" if stored.kernel else self.kind
+        return f"<Model: {kind} on {len(stored.table_columns):,} columns, {self.status}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -91,10 +94,23 @@ class Model:
 
     @property
     def coef(self) -> "pd.Series | pd.DataFrame":
-        """The coefficients by name, with "(intercept)" last. Past two classes, a column each."""
+        """The coefficients by name, with "(intercept)" last. Past two classes, a column each.
+
+        A kernel model's belong to its `landmarks`: they multiply the kernel's values there.
+        """
         return self._by_column(
             np.column_stack([self.stored.weights, self.stored.intercepts]), "coef"
         )
+
+    @property
+    def landmarks(self) -> "pd.DataFrame | None":
+        """A kernel's landmarks in the data's units, keyed as `coef` is; None with no kernel."""
+        import pandas as pd
+
+        stored = self.stored
+        if stored.kernel is None:
+            return None
+        return pd.DataFrame(stored.landmarks, stored.columns, stored.table_columns)
 
     @property
     def standard_errors(self) -> "pd.Series | pd.DataFrame":

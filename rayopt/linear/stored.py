@@ -70,6 +70,13 @@ class StoredModel:
         """The columns that `scores` takes."""
         return self.columns if self.inputs is None else self.inputs
 
+    @property
+    def landmarks(self) -> Array | None:
+        """A kernel's landmarks as rows, in the data's units."""
+        if self.kernel is None:
+            return None
+        return self.kernel.landmarks * self.kernel.frame.scale + self.kernel.frame.centre
+
     def scores(self, X: Design, offset: Array | None = None) -> Array:
         products = X.scores if self.kernel is None else partial(self.kernel.scores, X)
         scores = products(self.weights.T) + self.intercepts

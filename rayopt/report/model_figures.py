@@ -109,7 +109,7 @@ def _effect_grid(model: Json, columns: list[int], axes: Axes) -> None:
 
 def _effect_panels(result: Result, model: Json) -> list[Panel]:
     columns = _drawn_columns(result, model)
-    if not columns:
+    if not columns or model.get("kernel"):  # a landmark's coefficient is no effect
         return []
     title = "Effects" if len(columns) <= _MOST_EFFECTS else "The largest effects"
     if has_lasso(result.summary):

@@ -63,8 +63,13 @@ def _sections(result: Result, summary: Summary) -> list[Section]:
             Section("Answer", tables=[summary.table]),
         ]
     confusion = confusion_tables(result.summary, MOST_TABULATED)
+    if "kernel" in result.summary:
+        answer = Section("Landmarks", tables=[summary.table])
+    else:
+        tables = _in_blocks(summary.table)
+        answer = Section("Coefficients", tables=tables, footnotes=summary.about_table)
     return [
-        Section("Coefficients", tables=_in_blocks(summary.table), footnotes=summary.about_table),
+        answer,
         Section("Goodness of fit", facts=summary.fit, tables=confusion),
         Section("Figures", panels=model_panels(result)),
         Section("The run", facts=summary.run, panels=run_panels(result)),

@@ -43,7 +43,20 @@ def answer(result: Result) -> TextTable:
         return TextTable(
             _cut_short("unknowns", len(result.x)), ["unknown", "value"], _aligned(rows)
         )
+    if "kernel" in result.summary:
+        return TextTable(_about_landmarks(result.summary), [], [])
     return _coefficients(result, result.model)
+
+
+def _about_landmarks(summary: Json) -> str:
+    """Say why a kernel model has no table, and what its verdict is about."""
+    landmarks = counted(summary["kernel"]["landmarks"], "landmark")
+    measure = "duality gap" if "gap" in summary else "accuracy"
+    return (
+        f"The model is a sum over {landmarks}, and has no coefficient for a column. The solver's "
+        f"{measure} certifies the problem on those landmarks, not the exact kernel's. "
+        "More --landmarks come nearer to that."
+    )
 
 
 def ranked(model: Json) -> list[int]:
