@@ -32,6 +32,7 @@ _HOMES = {
     "LinkFaults": "networks.faults",
     "LinearRegression": "estimators.regression",
     "LinearSVC": "estimators.svm",
+    "SVC": "estimators.svm",
     "LogisticRegression": "estimators.glm",
     "PoissonRegressor": "estimators.glm",
     "share": "estimators.shared",

@@ -20,6 +20,7 @@ from rayopt.estimators.glm import LogisticRegression as LogisticRegression
 from rayopt.estimators.glm import PoissonRegressor as PoissonRegressor
 from rayopt.estimators.regression import LinearRegression as LinearRegression
 from rayopt.estimators.shared import share as share
+from rayopt.estimators.svm import SVC as SVC
 from rayopt.estimators.svm import LinearSVC as LinearSVC
 from rayopt.experiments.run import resume as resume
 from rayopt.experiments.run import run as run

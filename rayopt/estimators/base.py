@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -98,14 +98,19 @@ def _frame_source(
     return Frames(table, ReadOptions(), roles)
 
 
-def _frame_scores(X: Features, encoding: Json, coef: Array, intercept: Array | float) -> Array:
-    """Compute Xw + b for a frame, encoding its text, categories and dates as the fit did."""
+def bare_model(coef: Array, intercept: Array | float) -> StoredModel:
+    """Return a model that gives scores, and nothing else."""
+    weights, intercepts = np.atleast_2d(coef), np.atleast_1d(intercept)
+    return StoredModel(Squared(), None, [], None, weights, intercepts, None)
+
+
+def _frame_scores(X: Features, encoding: Json, model: StoredModel) -> Array:
+    """Score a frame, encoding its text, categories and dates as the fit did."""
     if not is_frame(X):
         raise InputError("The estimator was fitted to a frame with text or categories. Give one.")
     known = Encoding.from_dict(encoding)
     known = replace(known, target=replace(known.target, levels=[]))
-    weights, intercepts = np.atleast_2d(coef), np.atleast_1d(intercept)
-    model = StoredModel(Squared(), None, known.names, None, weights, intercepts, known)
+    model = replace(model, columns=known.names, encoding=known)
     parts = parts_of([_table(X)], ReadOptions(), column_hints(model))
     predictor = Predictor(model, parts, ReadOptions(), all_scores=True)
     scores = np.vstack([part.scores for part in predictor])
@@ -113,7 +118,7 @@ def _frame_scores(X: Features, encoding: Json, coef: Array, intercept: Array | f
         raise InputError(f"{predictor.outcome.warnings[0]} Fill them in, or leave those rows out.")
     for text in predictor.outcome.warnings:
         warnings.warn(text, RayoptWarning, stacklevel=4)
-    return scores if coef.ndim == 2 else scores[:, 0]
+    return scores
 
 
 class FitWarning(ConvergenceWarning, SklearnConvergenceWarning):
@@ -181,10 +186,14 @@ class DistributedEstimator(BaseEstimator):
         rows = with_weight(Rows(design_of(X), targets[:, 0], weights))
         return Arrays(ArrayReader(names, len(rows.y), levels=levels), rows, few_agents=True)
 
-    def _run(self, source: Source, more_targets: int = 0, **changes: object) -> StoredModel:
-        given = self.get_params(deep=False) | changes
+    def _options(self) -> dict[str, Any]:
+        """Return the parameters as a fit's options."""
+        given = self.get_params(deep=False)
         given["lasso"] = given.get("lasso") or None  # none at all suits every loss
-        given["intercept"] = bool(given["fit_intercept"])
+        return given | {"intercept": bool(given["fit_intercept"])}
+
+    def _run(self, source: Source, more_targets: int = 0, **changes: object) -> StoredModel:
+        given = self._options() | changes
         fit = Fit(
             source,
             replace(model_options(self.kind, given), covariance=False),
@@ -203,15 +212,20 @@ class DistributedEstimator(BaseEstimator):
         if cv := result.summary.get("cv"):
             setattr(self, "C_" if cv["penalty"] == "C" else "alpha_", float(cv["chosen"]))
         model = StoredModel.from_dict(result.model or {})
-        self.columns_ = np.array(model.columns, object)
+        self.columns_ = np.array(model.table_columns, object)
         if model.encoding is not None:
             self.encoding_ = model.encoding.as_dict()
         return model
 
+    def _scorer(self) -> StoredModel:
+        """Return the fitted attributes as a model."""
+        return bare_model(self.coef_, self.intercept_)
+
     def _scores(self, X: Features) -> Array:
+        """Return each row's scores, in a column for each model."""
         check_is_fitted(self)
         if hasattr(self, "encoding_"):
             validate_data(self, X, reset=False, skip_check_array=True)
-            return _frame_scores(X, self.encoding_, self.coef_, self.intercept_)
+            return _frame_scores(X, self.encoding_, self._scorer())
         X = validate_data(self, X, accept_sparse="csr", dtype=KEPT_TYPES, reset=False)
-        return design_of(X).scores(self.coef_.T) + self.intercept_
+        return self._scorer().scores(design_of(X))

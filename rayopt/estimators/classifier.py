@@ -12,7 +12,7 @@ from rayopt.errors import InputError, listing
 from rayopt.estimators.base import DistributedEstimator, GraphOption, MethodOption
 from rayopt.estimators.shared import Features, SharedData
 from rayopt.linear.options import ClassWeight
-from rayopt.linear.stored import chosen_classes, class_probabilities
+from rayopt.linear.stored import StoredModel, chosen_classes, class_probabilities
 from rayopt.losses import find_loss
 from rayopt.numerics.arrays import Array
 
@@ -91,14 +91,15 @@ class LinearClassifier(ClassifierMixin, DistributedEstimator):
             self.classes_ = np.array(model.classes)
         else:  # a class whose rows have no weight is absent
             self.classes_ = classes[np.isin(levels, model.labels)]
+        self._adopt(model)
+        return self
+
+    def _adopt(self, model: StoredModel) -> None:
+        """Set the attributes that predictions need."""
         self.coef_ = model.weights
         self.intercept_ = model.intercepts
         if "gap" in self.result_.summary:
             self.gap_ = self.result_.summary["gap"]
-        self.__dict__.pop("sigmoids_", None)
-        if model.sigmoids is not None:
-            self.sigmoids_ = model.sigmoids
-        return self
 
     def decision_function(self, X: Features) -> Array:
         scores = self._scores(X)

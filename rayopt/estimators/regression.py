@@ -103,4 +103,5 @@ class LinearRegression(RegressorMixin, DistributedEstimator):
         return self
 
     def predict(self, X: Features) -> Array:
-        return find_loss(self.kind).inverse_link(self._scores(X))
+        scores = self._scores(X)
+        return find_loss(self.kind).inverse_link(scores if self.coef_.ndim == 2 else scores[:, 0])
