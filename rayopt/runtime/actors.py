@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import ray
@@ -23,7 +23,7 @@ from rayopt.errors import ClusterError, InputError, RayoptError
 from rayopt.runtime import line as lines
 from rayopt.runtime import meter
 from rayopt.runtime import session as sessions
-from rayopt.runtime.client import unseal
+from rayopt.runtime.client import for_cluster, unseal
 from rayopt.runtime.hooks import current_hooks
 from rayopt.runtime.host import CONCURRENCY_GROUPS, host_class
 from rayopt.runtime.line import Line
@@ -89,7 +89,8 @@ class ActorPool(WorkerPool):
         self.pins: Pins = []  # one for each actor
         self.actors: dict[int, Actor] = {}  # by worker; a lost one is missing
         self._keep = where.keep_actors or self.session.ours
-        self._direct = where.direct_lines and lines.allowed() and not self.session.behind_client
+        self._lines_allowed = where.direct_lines and lines.allowed()
+        self._direct = self._lines_allowed and not self.session.behind_client
         self._from_dataset = from_dataset
         self._hooks = current_hooks()
         self._lines: dict[int, tuple[Line, ObjectRef]] = {}  # each with the call that serves it
@@ -155,7 +156,10 @@ class ActorPool(WorkerPool):
             self.actors[k] = self._obtain(node)
         cpus, load = self.placement.cpus, Counter(taken + places)
         threads = {node: max(1, int(cpus.get(node, 1) // load[node])) for node in places}
-        calls = [self.actors[k].handle.ready.remote(threads[self.actors[k].node]) for k in empty]
+        calls = [
+            self.actors[k].handle.ready.remote(threads[node], load[node])
+            for k, node in zip(empty, places, strict=True)
+        ]
         for missing in self.collect(calls, 60 + 2 * len(empty), empty):
             if missing:
                 raise ClusterError(
@@ -230,6 +234,13 @@ class ActorPool(WorkerPool):
             if failure is not None:
                 raise failure.error()
 
+    def introduce(self, stranded: Mapping[int, Sequence[int]]) -> None:
+        calls: list[ObjectRef] = []
+        for k, others in stranded.items():
+            handles = {other: self.actors[other].handle for other in others}
+            calls.append(self.actors[k].handle.introduce.remote(for_cluster(handles)))
+        self.collect(calls, self.timeout, list(stranded))
+
     def _ask_how_far(self) -> dict[int, ObjectRef]:
         return {k: self.actors[k].handle.read_so_far.remote() for k in sorted(self.actors)}
 
@@ -275,7 +286,9 @@ class ActorPool(WorkerPool):
     def begin(self, jobs: Sequence[Assignment]) -> list[Report]:
         try:
             calls = [
-                with_own_code(self.actors[k].handle.begin, job, self._direct)
+                with_own_code(
+                    self.actors[k].handle.begin, job, k, self._direct, self._lines_allowed
+                )
                 for k, job in enumerate(jobs)
             ]
         except TypeError as error:

@@ -191,6 +191,8 @@ class Driver:
             if any(report.holds_merge for report in reports):
                 self.pool.merge(self.partition)
                 requests = [request._replace(merge=None) for request in requests]
+            if stranded := {k: each.stranded for k, each in enumerate(reports) if each.stranded}:
+                self.pool.introduce(stranded)
             if requests:
                 replies = self.hub.answer(requests)
             if snapshots:

@@ -41,6 +41,7 @@ class Job:
     graphs: Sequence[Csr]  # the weighted links between the agents
     trees: Trees | None  # along which sums go, if not through the driver
     from_dataset: bool  # whether Ray would make lost data again, by tasks of its own
+    live: bool = False  # whether messages go straight from actor to actor
 
 
 def drive(
@@ -131,6 +132,7 @@ def _assignments(job: Job, partition: Partition, durable: bool) -> list[Assignme
             links=[partition.links(graph, worker) for graph in job.graphs],
             durable=durable,
             relay=Relay(job.trees, ids, hosts) if job.trees and count > 1 else None,
+            live=job.live,
         )
         assignments.append(assignment)
     return assignments

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rayopt.runtime import line, wire
+    from rayopt.runtime import line, post, wire
 
 # Threads of their own, which answer while the actor's main one reads or serves its line.
-CONCURRENCY_GROUPS = {"meter": 1, "merge": 1}
+CONCURRENCY_GROUPS = {"meter": 1, "merge": 1, "post": 1}
 
 
 def host_class() -> type:
@@ -28,6 +28,7 @@ def host_class() -> type:
             self.sealing = sealing
             self.end: wire.ActorEnd | None = None
             self.listener: line.Listener | None = None
+            self.post: post.Post | None = None
             self.threads = 0
 
         def _for_driver(self, result: object) -> object:
@@ -35,7 +36,7 @@ def host_class() -> type:
 
             return seal(result) if self.sealing else result
 
-        def ready(self, threads: int) -> str | None:
+        def ready(self, threads: int, actors_on_node: int = 1) -> str | None:
             """Import the runtime and fit BLAS to this actor's CPUs. Returns any import error."""
             import os
 
@@ -43,30 +44,43 @@ def host_class() -> type:
                 import threadpoolctl
 
                 import rayopt.runtime.worker  # noqa: F401
+                from rayopt.numerics.allowance import share_node_among
             except ImportError as error:
                 return str(error)
+            share_node_among(actors_on_node)
             if self.threads != threads:
                 threadpoolctl.threadpool_limits(threads)
                 self.threads, os.environ["OMP_NUM_THREADS"] = threads, str(threads)
             return None
 
-        def begin(self, job: object, direct: object) -> tuple[bytes, line.Endpoint | None]:
-            """Start a worker. Returns its first report, and where a direct line can be opened."""
+        def begin(
+            self, job: object, number: object, direct: object, among_actors: object
+        ) -> tuple[bytes, line.Endpoint | None]:
+            """Start a worker. Returns its first report, and where a direct line can be opened.
+
+            The last two say whether there may be lines from the driver, and between actors.
+            """
             import contextlib
 
             import ray
 
             from rayopt.runtime.client import unseal
             from rayopt.runtime.line import Listener, allowed
+            from rayopt.runtime.post import Post
             from rayopt.runtime.wire import ActorEnd
             from rayopt.runtime.worker import Worker
 
             self.clear()  # an earlier attempt's rows go before these are read
-            self.end = ActorEnd(Worker(unseal(job)))
+            assignment, host = unseal(job), ray.util.get_node_ip_address()
+            worker = Worker(assignment)
+            if assignment.live:
+                lines = unseal(among_actors) and allowed()
+                self.post = worker.team.post = Post(unseal(number), host if lines else None)
+            self.end = ActorEnd(worker)
             report = self.end.answer(None)
             if unseal(direct) and allowed():
                 with contextlib.suppress(OSError):
-                    self.listener = Listener(ray.util.get_node_ip_address())
+                    self.listener = Listener(host)
             return report, self.listener.endpoint if self.listener else None
 
         def advance(self, order: bytes) -> bytes:
@@ -80,6 +94,23 @@ def host_class() -> type:
             assert self.end is not None
             return self._for_driver(getattr(self.end.merge, step)(*map(unseal, operands)))
 
+        @method(concurrency_group="post")
+        def introduce(self, handles: object) -> None:
+            from rayopt.runtime.client import unseal
+
+            assert self.post is not None
+            self.post.introduce(
+                {
+                    worker: lambda *letter, to=handle: to.deliver.remote(*letter).future()
+                    for worker, handle in unseal(handles).items()
+                }
+            )
+
+        @method(concurrency_group="post")
+        def deliver(self, token: bytes, sender: int, letter: bytes) -> None:
+            if post := self.post:
+                post.deliver(token, sender, letter)
+
         @method(concurrency_group="meter")
         def read_so_far(self) -> object:
             from rayopt.runtime import meter
@@ -89,6 +120,8 @@ def host_class() -> type:
         def serve(self) -> None:
             assert self.end is not None and self.listener is not None
             self.listener.serve(self.end.answer)
+            if self.post is not None:  # the driver has hung up, so nobody would stop the agents
+                self.post.on_close()
 
         def apply(self, function: object, item: object) -> object:
             from rayopt.runtime.client import unseal
@@ -104,7 +137,9 @@ def host_class() -> type:
             meter.tracks.clear()
             if self.listener is not None:
                 self.listener.close()
-            self.end = self.listener = None
+            if self.post is not None:
+                self.post.close()
+            self.end = self.listener = self.post = None
             gc.collect(1)
 
     return Host

@@ -10,7 +10,7 @@ import numpy as np
 
 from rayopt.numerics.arrays import Array
 from rayopt.runtime.rounds import events
-from rayopt.runtime.rounds.events import Event, HistoryRow, Sample, Sent
+from rayopt.runtime.rounds.events import Event, HistoryRow, Logged, Sample, Sent, Stepped
 from rayopt.runtime.rounds.state import Packed, pack
 
 E = TypeVar("E", bound=Event)
@@ -26,6 +26,7 @@ _STORED: dict[str, type[Event]] = {
     "values": events.ValueSample,
     "agents": events.FinalStates,
     "multipliers": events.Multipliers,
+    "logged": Logged,
 }
 
 
@@ -56,6 +57,8 @@ class Journal:
                 self._senders.extend(event.senders.tolist())
                 if event.values is not None:
                     self._transcript.append(event.values)
+            elif isinstance(event, Stepped):
+                self._events[Logged].append(event.events())
             elif isinstance(event, HistoryRow):
                 self._events[HistoryRow].append(replace(event, model=model) if model else event)
             elif not (model and isinstance(event, Sample)):  # only the first model has a trajectory
@@ -83,10 +86,10 @@ class Journal:
         del self._transcript[mark.recorded :]
 
     def packed(self) -> Packed:
+        stored = {name: [vars(e) for e in self.of(kind)] for name, kind in self.stored.items()}
+        stored["logged"] = [vars(Logged(*table)) for table in self.tables().items()]
         return {
-            "events": {
-                name: [vars(e) for e in self.of(kind)] for name, kind in self.stored.items()
-            },
+            "events": stored,
             "times": np.array(self._times),
             "senders": np.array(self._senders, dtype=np.int32),
             "transcript": self._transcript,
@@ -119,6 +122,18 @@ class Journal:
         order = np.lexsort((senders, times))
         values = np.concatenate(self._transcript)[order] if self._transcript else None
         return {"time": times[order], "sender": senders[order]}, values
+
+    def tables(self) -> dict[str, dict[str, Array]]:
+        """Join the logged rows of each table, in the order of its first two columns."""
+        parts: dict[str, list[dict[str, Array]]] = defaultdict(list)
+        for logged in self.of(Logged):
+            parts[logged.table].append(logged.columns)
+        tables = {}
+        for table, rows in parts.items():
+            columns = {name: np.concatenate([part[name] for part in rows]) for name in rows[0]}
+            order = np.lexsort(list(columns.values())[1::-1])
+            tables[table] = {name: values[order] for name, values in columns.items()}
+        return tables
 
     def series(self, kind: type[Sample]) -> tuple[Array, Array] | tuple[None, None]:
         """Join all workers' samples. Returns the times, and a block of values for each time."""

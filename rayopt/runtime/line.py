@@ -18,6 +18,7 @@ from typing import NamedTuple
 _HEADER = 8  # bytes that give a message's length
 _SECRET = 32  # bytes
 _PATIENCE = 2.0  # seconds for a connection to be made, or for a caller to give the secret
+_STRANGERS = 128  # callers who can wait to be turned away without crowding out those expected
 
 
 class Endpoint(NamedTuple):
@@ -36,6 +37,16 @@ def _never() -> None:
     pass
 
 
+def dial(endpoint: Endpoint, name: bytes = b"") -> socket.socket | None:
+    """Connect to a listener and give it the secret, or return None if it cannot be reached."""
+    try:
+        connection = socket.create_connection((endpoint.host, endpoint.port), _PATIENCE)
+        connection.sendall(endpoint.secret + name)
+    except OSError:
+        return None
+    return connection
+
+
 class Line:
     """Whole messages over a socket. `waiting` is called whenever the socket's timeout passes."""
 
@@ -46,10 +57,8 @@ class Line:
     @classmethod
     def to(cls, endpoint: Endpoint, timeout: float) -> "Line | None":
         """Connect to a listener, or return None if it cannot be reached."""
-        try:
-            connection = socket.create_connection((endpoint.host, endpoint.port), _PATIENCE)
-            connection.sendall(endpoint.secret)
-        except OSError:
+        connection = dial(endpoint)
+        if connection is None:
             return None
         connection.settimeout(timeout)
         return cls(connection)
@@ -89,25 +98,32 @@ class Line:
 
 
 class Listener:
-    def __init__(self, host: str) -> None:
+    def __init__(self, host: str, backlog: int = 1) -> None:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._socket = socket.create_server((host, 0), family=family)
+        self._socket = socket.create_server((host, 0), family=family, backlog=backlog + _STRANGERS)
         self.endpoint = Endpoint(host, self._socket.getsockname()[1], secrets.token_bytes(_SECRET))
 
-    def _admit(self) -> socket.socket:
-        with self._socket:
-            while True:
-                connection = self._socket.accept()[0]
-                with contextlib.suppress(OSError):
-                    connection.settimeout(_PATIENCE)
-                    if hmac.compare_digest(connection.recv(_SECRET), self.endpoint.secret):
-                        connection.settimeout(None)
-                        return connection
-                connection.close()
+    def admit(
+        self, name_size: int = 0, timeout: float | None = _PATIENCE
+    ) -> tuple[socket.socket, bytes]:
+        """Return the next caller who knows the secret, and the name that it gave after that."""
+        self._socket.settimeout(timeout)
+        while True:
+            connection = self._socket.accept()[0]
+            with contextlib.suppress(OSError):
+                connection.settimeout(_PATIENCE)
+                given = connection.recv(_SECRET + name_size)
+                secret, name = given[:_SECRET], given[_SECRET:]
+                if hmac.compare_digest(secret, self.endpoint.secret) and len(name) == name_size:
+                    connection.settimeout(None)
+                    return connection, name
+            connection.close()
 
     def serve(self, answer: Callable[[bytes], bytes]) -> None:
         """Answer the driver's messages until it hangs up."""
-        with self._admit() as connection, contextlib.suppress(ConnectionError):
+        with self._socket:
+            connection, _ = self.admit(timeout=None)
+        with connection, contextlib.suppress(ConnectionError):
             line = Line(connection)
             while True:
                 line.send(answer(line.receive()))

@@ -1,7 +1,7 @@
 """A set of workers, in this process or in Ray actors, behind one interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 from rayopt.numerics.threads import all_cores, available_cores
@@ -54,6 +54,10 @@ class WorkerPool(ABC):
 
     def merge(self, partition: Partition) -> None:
         """Carry out the merge that the workers hold. Their next step has its conclusion."""
+        raise NotImplementedError
+
+    def introduce(self, stranded: Mapping[int, Sequence[int]]) -> None:
+        """Let each of these workers call those that are listed for it, to hand them letters."""
         raise NotImplementedError
 
     def start(self) -> None:  # noqa: B027

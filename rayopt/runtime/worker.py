@@ -49,6 +49,7 @@ class Assignment:
     links: Sequence[Links]
     durable: bool
     relay: Relay | None
+    live: bool = False  # whether its agents send straight to the workers of their neighbours
     saved: Snapshot | None = None
 
 
@@ -80,6 +81,7 @@ class Report(NamedTuple):
     rounds: int
     done: bool = False
     holds_merge: bool = False  # whether it has kept back a merge that is too large to send
+    stranded: Sequence[int] = ()  # workers to which its letters must go by calls, and cannot yet
 
 
 def attempt(function: Callable[[T], R], item: T) -> R | Failure:
@@ -124,7 +126,8 @@ class Worker:
             message = f"{listing(team.names)} ran out of memory. Use more nodes, or fewer columns."
             return Report(Failure(RayoptError, message), [], 0)
         events, team.events = team.events, []
-        return Report(need, events, team.traffic.rounds, done)
+        stranded = team.post.stranded if team.post else ()
+        return Report(need, events, team.traffic.rounds, done, stranded=stranded)
 
     def _run_alone(self, hub: Hub) -> Pause | None:
         """Answer this worker's requests here, until it pauses or a report is due."""

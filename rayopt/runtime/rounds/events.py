@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from rayopt.numerics.arrays import Array
 
 
@@ -76,6 +78,35 @@ class Sent(Event):
     time: float
     senders: Array
     values: Array | None  # if messages are recorded
+
+
+@dataclass(frozen=True)
+class Logged(Event):
+    """Some rows of one of the result's tables."""
+
+    table: str
+    columns: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Stepped(Event):
+    """A live worker's latest steps, and who sent at each. It is as large however many did."""
+
+    agents: Array
+    tick: float  # in flow time
+    ticks: Array  # at which each step ended
+    seconds: Array
+    sent: Array  # a bit for each step and agent
+
+    def events(self) -> Logged:
+        shape = len(self.ticks), len(self.agents)
+        steps, rows = np.unpackbits(self.sent, count=shape[0] * shape[1]).reshape(shape).nonzero()
+        columns = {
+            "time": self.ticks[steps] * self.tick,
+            "sender": self.agents[rows],
+            "seconds": self.seconds[steps].astype(float),
+        }
+        return Logged("events", columns)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from rayopt.runtime.rounds.events import Event, Traffic
 from rayopt.runtime.rounds.messages import Hub, Letter, Merge, Reply, Request, Rounds
 from rayopt.runtime.rounds.relay import Relay
 from rayopt.runtime.rounds.wiring import Links, Partition
+
+if TYPE_CHECKING:
+    from rayopt.runtime.post import Post
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -65,6 +68,7 @@ class Team:
         self.replaying = False  # while a restored run repeats its set-up, whose events are on file
         self.steering = False  # whether the iterates depend on the sums that are now asked for
         self.relay: Relay | None = None  # which then carries every sum, in the driver's place
+        self.post: Post | None = None  # in a live run, for letters that bypass the driver
         self.is_reading = False
         self._spans = spans
         self._sums: list[Pending] = []
