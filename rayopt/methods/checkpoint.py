@@ -8,7 +8,7 @@ from dataclasses import MISSING, fields, is_dataclass, replace
 import numpy as np
 
 from rayopt.methods.base import Outcome
-from rayopt.methods.choice import resolve
+from rayopt.methods.choice import method_of
 from rayopt.methods.options import DEFAULT_TOL, SolverOptions
 from rayopt.methods.routine import CHECKPOINT_FORMAT, SolverSnapshot
 from rayopt.networks import Network
@@ -117,9 +117,9 @@ def _spelt(value: object) -> str:
 
 def settings_of(options: SolverOptions, network: Network | None) -> str:
     """Spell out the settings that a resumed run must keep: all but its limit on rounds."""
-    method = resolve(options.method, network is not None)
+    method = method_of(options, network is not None)
     tol = DEFAULT_TOL if options.tol is None else options.tol
-    fixed = replace(options, method=method, tol=tol, max_rounds=None)
+    fixed = replace(options, method=method, tol=tol, max_rounds=None, gains=None)
     return f"({_spelt(fixed)}, {network and network.period!r})"
 
 

@@ -57,10 +57,14 @@ class Program:
         if where.pins and len(where.pins) != count:
             raise InputError(f"There are {len(where.pins)} pins for {count} agents. Give one each.")
         method, graphs = self.plan.method, self.plan.graphs
+        if method.live and where.inline:
+            raise InputError(
+                "A live run needs actors, each with its own clock, and an inline run has only this "
+                "process. Leave out the inline cluster, or live."
+            )
         routine = partial(solve_problem, self.problem, method)
-        job = Job(
-            routine, Outcome, self.sources, self.names, graphs, method.trees, self.from_dataset
-        )
+        agents = self.sources, self.names
+        job = Job(routine, Outcome, *agents, graphs, method.trees, self.from_dataset, method.live)
         if folder is None:
             return self._result(drive(job, where, None, None), where, began)
         checkpoints = Checkpoints(folder, fingerprint(method.name, count, self.settings, graphs))
@@ -171,6 +175,7 @@ def _assemble(plan: Plan, names: Sequence[str], driver: Driver, began: float) ->
     result.tables["history"] = journal.history()
     if len(sent["time"]):
         result.tables["events"] = sent
+    result.tables |= journal.tables()
     multipliers = journal.of(events.Multipliers)
     if multipliers:
         result.multipliers = _by_agent([(e.agents, e.values) for e in multipliers], count)
