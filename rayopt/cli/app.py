@@ -15,7 +15,6 @@ from rayopt.cli.output import (
     finish_run,
     live_line,
     print_json,
-    print_table,
     run_progress,
     say,
 )
@@ -154,9 +153,9 @@ def bench(
     out = out or Path("runs") / sweep.stem
     on_interrupt = f"the trials that ended are in {out}; run the same command to continue."
     with live_line(on_interrupt) as show:
+        from rayopt.cli.sweep import print_sweep
         from rayopt.experiments.sweep import bench as run_sweep
-        from rayopt.report.sweep_page import faults, verdict
-        from rayopt.report.tables import summary_table
+        from rayopt.report.sweep_page import faults
 
         show("Running the first trials")
         result = run_sweep(
@@ -178,9 +177,7 @@ def bench(
         }
         print_json({"accuracy": result.accuracy, "environment": result.environment} | tables)
         return
-    say(result.title, "bold")
-    say(verdict(result) + "\n")
-    print_table(summary_table(result))
+    print_sweep(result)
     say(f"\nReport: {out / 'report.html'}")
 
 

@@ -55,10 +55,11 @@ def tuning_of(options: ModelOptions, seed: int) -> Tuning | None:
 def _from_format_2(prepared: Prepared, state: dict[str, Any]) -> dict[str, Any] | None:
     """Upgrade a solver's state from a checkpoint of format 2; None if it is of no use.
 
-    That format drew other folds, and scaled a multinomial's columns without centring them.
+    That format drew other folds, scaled a multinomial's columns without centring them, and ran a
+    flow by name with its default gains.
     """
     training = prepared.training
-    if prepared.cv is not None:
+    if prepared.cv is not None or training.method.chooses_gains:
         return None
     if not training.joint_classes:
         return state
