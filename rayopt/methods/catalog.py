@@ -17,6 +17,8 @@ from rayopt.methods.integrating.continuous import Continuous
 from rayopt.methods.integrating.flowing import FlowPlan, Messaging
 from rayopt.methods.integrating.sampled import Sampled
 from rayopt.methods.iteration import Iteration, Posing
+from rayopt.methods.live.iteration import LiveIteration
+from rayopt.methods.live.scheme import Live
 from rayopt.methods.newton.general import NewtonSolver
 from rayopt.methods.newton.proximal import ProximalNewton
 from rayopt.methods.scheme import Scheme
@@ -101,6 +103,7 @@ class NamedFlow(Method):
     standardise: bool = False
     whiten: bool = False
     scale: float | Request | None = None  # of the costs; or what is to be chosen with it
+    live: bool = False
 
     def __post_init__(self) -> None:
         self.name = self.plan.flow.name
@@ -116,7 +119,7 @@ class NamedFlow(Method):
             plan = replace(plan, mean_least=posed.expected.least / team.count or None)
         if self.scale is not None and messaging.trigger == Periodic():
             messaging = replace(messaging, trigger=Periodic(plan.step))  # one message to a step
-        return Sampled(plan, team, posed.block, posed.x, messaging)
+        return (Live if self.live else Sampled)(plan, team, posed.block, posed.x, messaging)
 
     def _set_up(self, team: Team, posed: Posed) -> Rounds[PosedScheme]:
         plan, scale = self.plan, self.scale
@@ -132,7 +135,8 @@ class NamedFlow(Method):
 
     def solver(self, team: Team, problem: LocalProblem) -> Solver[object]:
         posing = Posing(self.standardise, self.whiten, steered=self.scale is None)
-        return Iteration(team, problem, self.goal, posing, partial(self._set_up, team), self.advice)
+        kind = LiveIteration if self.live else Iteration
+        return kind(team, problem, self.goal, posing, partial(self._set_up, team), self.advice)
 
 
 @dataclass

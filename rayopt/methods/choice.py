@@ -29,6 +29,7 @@ from rayopt.methods.integrating.flowing import FlowPlan, Messaging
 from rayopt.methods.integrating.integrators import INTEGRATORS
 from rayopt.methods.integrating.stability import gradient_gain, gradient_is_explicit
 from rayopt.methods.iteration import Posing
+from rayopt.methods.live.admission import live_options, require_flow, require_live
 from rayopt.methods.options import AUTO, DEFAULT_TOL, SolverOptions
 from rayopt.methods.stopping.verdict import Goal
 from rayopt.methods.tuning.decay import STAGES
@@ -178,6 +179,8 @@ def _named_flow(
         flow, request = replace(flow, gain=0.0), replace(request, gains=())
     if messaging:
         require_sound(flow, messaging, network)
+        if options.live:
+            require_live(flow, messaging.trigger)
     if options.disturbance is not None and not (callable(options.disturbance) and options.until):
         raise InputError("disturbance must be a function of time, and needs until.")
     settling = settling_of(options, network, messaging)
@@ -207,6 +210,7 @@ def _named_flow(
         options.standardize,
         options.whiten,
         request or _given_scale(options),
+        options.live,
     )
 
 
@@ -279,7 +283,12 @@ def _goal(options: SolverOptions, kind: str, size: int | None) -> Goal:
 
 
 def choose(options: SolverOptions, network: Network | None, traits: Traits) -> Plan:
+    notes: tuple[str, ...] = ()
+    if options.live:
+        options, notes = live_options(options, network, traits.constrained)
+        require_flow(resolve(options.method, True))
     plan = _plan(options, network, traits)
+    plan = replace(plan, notes=plan.notes + notes)
     return replace(plan, layers=network.layers) if network and plan.graphs else plan
 
 

@@ -121,6 +121,15 @@ def _traffic(result: Result) -> str:
     return text
 
 
+def _live(live: Json | None) -> str:
+    if not live:
+        return ""
+    return (
+        f"{number(live['speed'], 3)} of flow time a second; {size(live['bytes_sent'])} really sent "
+        f"between actors, the slowest message in {number(1000 * live['longest_delay'], 3)} ms"
+    )
+
+
 def run_facts(result: Result) -> list[Fact]:
     """Say how the answer was found, and at what cost."""
     return [
@@ -129,6 +138,7 @@ def run_facts(result: Result) -> list[Fact]:
         ("Agents", f"{result.agents:,} {_place(result)}"),
         ("Rounds", f"{result.rounds:,}"),
         ("Traffic", _traffic(result)),
+        *_nonempty({"Live": _live(result.details.get("live"))}),
         ("Shared", result.shared),
         ("Seconds", ", ".join(f"{phase} {taken:.2f}" for phase, taken in result.seconds.items())),
     ]
