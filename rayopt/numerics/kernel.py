@@ -42,9 +42,10 @@ class Frame:
         """
         if X.is_sparse and X.width > _DENSIFIED_WIDTH:
             return X.divided(self.scale).tocsr(), self.centre / self.scale
-        centred = X.toarray() - self.centre
-        centred /= self.scale
-        return centred.astype(dtype, copy=False), np.zeros(X.width)
+        points = np.empty(X.shape, dtype)
+        for part, piece in X.pieces():
+            np.divide(piece.toarray() - self.centre, self.scale, out=points[part])
+        return points, np.zeros(X.width)
 
 
 def squared_lengths(points: Matrix) -> Array:

@@ -1,18 +1,19 @@
 """Choosing landmarks by k-means, without a row leaving its agent.
 
-Each agent clusters its own rows, a class at a time, and gives out only the centres of clusters that
-have several rows. Together they give more centres than are wanted, which one more pass of k-means
-then joins.
+Each agent clusters its own rows, and gives out only the centres of clusters that have several.
+Together they give more centres than are wanted, which one more pass of k-means then joins. The
+target has no say, or the landmarks would know the rows that cross-validation holds out.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from rayopt.linear.rows import Rows
 from rayopt.numerics.arrays import Array, Matrix, dense, row_squares
+from rayopt.numerics.design import Design
 from rayopt.numerics.kernel import Frame, squared_lengths
 
 LEAST_ROWS = 3  # in a centre that leaves its agent: from two, whoever knows one learns the other
@@ -20,6 +21,7 @@ _SAMPLED_ROWS = 12  # for each centre; more would hardly move it
 _SAMPLED_ENTRIES = 1 << 25  # in all, which bounds the copy, unless the centres need more rows
 _PASSES = 2  # of Lloyd's iteration: a third gains nothing in accuracy
 _SURPLUS = 1.3  # of seeds over centres, as some clusters end too small
+_SEEDS_IN_A_REGION = 256  # so many keep the products efficient
 _DISTANCES = 1 << 20  # worked out at a time
 _NO_SPREAD = 1e-5  # of the rows' squared length: in singles, rows within this may be one point
 
@@ -52,8 +54,8 @@ def _means(points: Matrix, labels: Array, weights: Array) -> tuple[Centres, Arra
     return Centres(dense(members @ points), counts), labels
 
 
-def _clustered(points: Matrix, count: int, mean: Array) -> Centres:
-    """Return up to `count` centres of rows that are in random order, each of several rows."""
+def _clusters(points: Matrix, count: int) -> Array:
+    """Number up to `count` clusters of several rows each. The rows are in random order."""
     ones = np.ones(points.shape[0])
     centres = Centres(dense(points[:count]), ones[:count])
     for _ in range(_PASSES):
@@ -62,7 +64,11 @@ def _clustered(points: Matrix, count: int, mean: Array) -> Centres:
     small[centres.counts.argmax()] = False
     strays, large = np.flatnonzero(small[labels]), np.flatnonzero(~small)
     labels[strays] = large[_nearest(points[strays], centres.points[large])]
-    centres, labels = _means(points, labels, ones)
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _centres(points: Matrix, count: int, mean: Array) -> Centres:
+    centres, labels = _means(points, _clusters(points, count), np.ones(points.shape[0]))
     # The centre of equal rows would be one of them, so the table's mean joins such a cluster.
     squares = np.bincount(labels, squared_lengths(points)) / centres.counts
     alike = squares - row_squares(centres.points) <= _NO_SPREAD * squares
@@ -70,36 +76,32 @@ def _clustered(points: Matrix, count: int, mean: Array) -> Centres:
     return Centres(centres.points + shares[:, None] * (mean - centres.points), centres.counts)
 
 
-def _groups(rows: Rows, by_class: bool) -> list[Array]:
-    """Return the rows of each class. Classes that are too small to cluster form one group."""
-    if not by_class:
-        return [np.arange(len(rows))]
-    _, labels, counts = np.unique(rows.y, return_inverse=True, return_counts=True)
-    labels = np.where(counts[labels] < LEAST_ROWS, -1, labels)
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-
-
 def local_centres(
-    rows: Rows, frame: Frame, mean: Array, count: float, by_class: bool, seed: Sequence[int]
+    X: Design, frame: Frame, mean: Array, count: float, seed: Sequence[int]
 ) -> Centres:
     """Return about `count` centres of one agent's rows. `mean` is the table's, in the frame.
 
-    A class's share goes with the root of its size, so that a rare one is still outlined.
+    The rows are first cut into regions, which saves most of the distances. A region's share goes
+    with the root of its size, so that a thinly peopled one is still outlined.
     """
-    random = np.random.default_rng(seed)
-    groups = [group for group in _groups(rows, by_class) if len(group) >= LEAST_ROWS]
-    roots = np.sqrt([len(group) for group in groups])
-    found = [Centres(np.zeros((0, rows.X.width), np.float32), np.zeros(0))]
-    for group, root in zip(groups, roots, strict=True):
-        seeds = min(int(np.ceil(_SURPLUS * count * root / roots.sum())), len(group) // LEAST_ROWS)
-        affordable = max(_SAMPLED_ENTRIES // max(rows.X.width, 1), 2 * LEAST_ROWS * seeds)
-        size = min(_SAMPLED_ROWS * seeds, affordable, len(group))
-        sample = np.sort(random.choice(group, size, replace=False))
-        points, offset = frame.points(rows.X.take(sample), np.float32)
-        centres = _clustered(points[random.permutation(size)], seeds, mean + offset)
-        found.append(Centres((centres.points - offset).astype(np.float32), centres.counts))
-    return joined(found)
+    if len(X) < LEAST_ROWS:
+        return Centres(np.zeros((0, X.width), np.float32), np.zeros(0))
+    random, seeds = np.random.default_rng(seed), math.ceil(_SURPLUS * count)
+    affordable = max(_SAMPLED_ENTRIES // max(X.width, 1), 2 * LEAST_ROWS * seeds)
+    size = min(_SAMPLED_ROWS * seeds, affordable, len(X))
+    sample = X.take(np.sort(random.choice(len(X), size, replace=False)))
+    points, offset = frame.points(sample, np.float32)
+    points = points[random.permutation(size)]
+    regions = _clusters(points, math.ceil(min(seeds, size // LEAST_ROWS) / _SEEDS_IN_A_REGION))
+    sizes = np.bincount(regions)
+    shares = np.ceil(seeds * np.sqrt(sizes) / np.sqrt(sizes).sum()).astype(int)
+    found = joined(
+        [
+            _centres(points[np.flatnonzero(regions == region)], share, mean + offset)
+            for region, share in enumerate(np.minimum(shares, sizes // LEAST_ROWS))
+        ]
+    )
+    return Centres((found.points - offset).astype(np.float32), found.counts)
 
 
 def reduced(centres: Centres, count: int, seed: int) -> Array:

@@ -103,7 +103,6 @@ def agree_on_features(
     contents: Contents,
     held: Sequence[Rows],
     *,
-    by_class: bool,
     gap: float,
     seed: int,
 ) -> Rounds[Features]:
@@ -125,7 +124,7 @@ def agree_on_features(
     def centres(agent: int, rows: Rows) -> Centres:
         # Agents' rows may be alike or unalike. The root is between `count` each, and a fair share.
         wanted = count * math.sqrt(len(rows) / total)
-        return local_centres(rows, frame, mean, wanted, by_class, (seed, agent))
+        return local_centres(rows.X, frame, mean, wanted, (seed, agent))
 
     parts = in_threads(centres, team.ids.tolist(), held)
     features = yield from team.gather(

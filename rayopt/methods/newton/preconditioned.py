@@ -28,9 +28,13 @@ _MARGIN = 0.1  # of tol, at which later solves aim
 
 def _entries(design: Design) -> Array:
     """Count each column's entries that are not zero."""
-    if design.is_sparse:
-        return np.bincount(design.tocsr().indices, minlength=design.width).astype(float)
-    return (design.toarray() != 0).sum(axis=0).astype(float)
+    counts = np.zeros(design.width)
+    for _, piece in design.pieces():
+        if piece.is_sparse:
+            counts += np.bincount(piece.tocsr().indices, minlength=design.width)
+        else:
+            counts += np.count_nonzero(piece.toarray(), axis=0)
+    return counts
 
 
 def _hessian(cost: LinearCost, T: Coordinates, columns: Array) -> Array:
