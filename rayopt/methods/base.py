@@ -140,12 +140,13 @@ class Solver(ABC, Generic[State]):
 
     state: State
     status: Status | None = None  # None while it runs
+    first_format = 2  # of the checkpoints that hold its state; it adopts those of an earlier one
 
     def setup(self) -> Rounds[None]:
         yield from ()
 
     def adopt(self, old: SavedState) -> Rounds[None]:
-        """Take what is still of use from a state in the checkpoint format 1, after `setup`."""
+        """Take what is still of use from a state in an earlier checkpoint format, after `setup`."""
         yield from ()
 
     @abstractmethod
@@ -154,6 +155,10 @@ class Solver(ABC, Generic[State]):
     @abstractmethod
     def finish(self, status: Status) -> Rounds[Outcome]:
         """Report on the run, however and wherever it ended, in at most `CLOSING_ROUNDS`."""
+
+    def finish_all(self, status: Status) -> Rounds[list[Outcome]]:
+        """Report on each of its models. A solver may fit several side by side."""
+        return [(yield from self.finish(status))]
 
 
 class Method(ABC):

@@ -25,7 +25,8 @@ class DataChanged(InputError):
 class Loaded:
     """A problem on one worker, once its agents hold their data."""
 
-    solvers: Sequence[Callable[[], Solver[Any]]]  # run in turn: one, or one for each class
+    # One for each model, run in turn. Those whose models an earlier one has fitted are skipped.
+    solvers: Sequence[Callable[[], Solver[Any]]]
     digests: Sequence[str]  # of each agent's data, to notice a change before a run is resumed
     conclude: Callable[[list[Outcome]], Rounds[None]] | None = None  # it may use a few rounds
     spent: int = 0  # rounds that went into choosing the problem, which max_rounds does not count
@@ -105,15 +106,17 @@ def solve_problem(
 
     limit = method.goal.max_rounds or math.inf
     kept_back = (CLOSING_ROUNDS + (loaded.conclude is not None)) * team.rounds_per_sum
-    for make_solver in loaded.solvers[len(outcomes) :]:
-        solver = make_solver()
+    while len(outcomes) < len(loaded.solvers):
+        solver = loaded.solvers[len(outcomes)]()
         try:
             status = yield from run(solver, base + limit - kept_back)
         except OutOfRounds:
             status = "max_rounds"
         team.budget = math.inf
-        outcomes.append((yield from solver.finish(status)))
-        team.announce(outcomes[-1])
+        for outcome in (yield from solver.finish_all(status)):
+            outcomes.append(outcome)
+            team.announce(outcome)
+        del solver  # and its caches
         base = team.traffic.rounds
     if loaded.conclude is not None:
         yield from loaded.conclude(outcomes)
@@ -139,7 +142,7 @@ def _usable(saved: SolverSnapshot, loaded: Loaded, names: Sequence[str]) -> Solv
 
 def _resume(solver: Solver[Any], team: Team, saved: SolverSnapshot) -> Rounds[None]:
     """Put a solver that has been set up, and its team, back where the snapshot was taken."""
-    if saved.format > 1:
+    if saved.format >= solver.first_format:
         restore(solver.state, saved.state)
     else:
         yield from solver.adopt(pack(saved.state))

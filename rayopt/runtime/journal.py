@@ -60,7 +60,9 @@ class Journal:
             elif isinstance(event, Stepped):
                 self._events[Logged].append(event.events())
             elif isinstance(event, HistoryRow):
-                self._events[HistoryRow].append(replace(event, model=model) if model else event)
+                # A solver of several models counts them from its own first one.
+                row = replace(event, model=model + event.model) if model else event
+                self._events[HistoryRow].append(row)
             elif not (model and isinstance(event, Sample)):  # only the first model has a trajectory
                 self._events[type(event)].append(event)
 
