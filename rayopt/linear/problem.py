@@ -198,7 +198,7 @@ class LinearProblem(Problem):
             _note_spills(team, allowances, self._allowance(team))
 
         return Loaded(
-            [partial(prepared.solver, positive, None) for positive in prepared.training.positives],
+            [partial(prepared.solver_from, k, {}) for k in range(len(prepared.training.positives))],
             digests,
             concluded,
             team.traffic.rounds if prepared.cv else 0,

@@ -106,7 +106,7 @@ def prepare_iteration(training: Training[object]) -> Rounds[Prepared]:
     return (prepare_svm if training.loss.is_svm else prepare_smooth)(training)
 
 
-def _run_aside(team: Team, solver: Solver[object]) -> Rounds[Outcome]:
+def _run_aside(team: Team, solver: Solver[object]) -> Rounds[list[Outcome]]:
     team.budget = team.traffic.rounds + _ROUNDS_ASIDE * team.rounds_per_sum
     try:
         yield from solver.setup()
@@ -115,17 +115,17 @@ def _run_aside(team: Team, solver: Solver[object]) -> Rounds[Outcome]:
     except OutOfRounds:
         pass
     team.budget = math.inf
-    return (yield from solver.finish(solver.status or "max_rounds"))
+    return (yield from solver.finish_all(solver.status or "max_rounds"))
 
 
 def fit_quietly(
     training: Training[object], starts: Mapping[int | None, Array]
 ) -> Rounds[list[Outcome]]:
     """Run a fit on the side, whose events are not the run's. `starts` are by `positives`."""
-    team, outcomes = training.team, []
+    team = training.team
+    outcomes: list[Outcome] = []
     with team.unreported():
         prepared = yield from prepare_iteration(training)
-        for positive in training.positives:
-            solver = prepared.solver(positive, starts.get(positive))
-            outcomes.append((yield from _run_aside(team, solver)))
+        while len(outcomes) < len(training.positives):
+            outcomes += yield from _run_aside(team, prepared.solver_from(len(outcomes), starts))
     return outcomes

@@ -1,7 +1,7 @@
 """One worker's share of a fit: what its agents hold of their rows, and what all agree on."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
@@ -163,3 +163,12 @@ class Prepared:
     absorbed: "Absorbed | None" = None
     units: Array | None = None  # by which the rows' columns have been divided
     cv: dict[str, object] | None = None  # how the penalty was chosen
+    # If classes can be trained side by side: a solver of the first few, from their starts.
+    abreast: Callable[[Sequence[int | None], Sequence[Array | None]], Solver[Any]] | None = None
+
+    def solver_from(self, first: int, starts: Mapping[int | None, Array]) -> Solver[Any]:
+        """Return the solver of the model `first`, and maybe of some that follow it."""
+        positives = self.training.positives[first:]
+        if self.abreast is None:
+            return self.solver(positives[0], starts.get(positives[0]))
+        return self.abreast(positives, [starts.get(positive) for positive in positives])

@@ -69,7 +69,7 @@ def feasible(alpha: Array, price: Array, loss: MarginLoss) -> Array:
     return np.clip(alpha, 0, price if loss.linear_growth else None)
 
 
-def _conjugate_squares(alpha: Array, price: Array, loss: MarginLoss) -> float:
+def conjugate_squares(alpha: Array, price: Array, loss: MarginLoss) -> float:
     return 0.0 if loss.linear_growth else float(alpha @ (alpha / np.maximum(price, TINY)))
 
 
@@ -80,7 +80,7 @@ def dual_sums(samples: Samples, loss: MarginLoss, alpha: Array) -> Array:
     for side in (samples.y > 0, samples.y < 0):
         of_class = alpha * side
         combined = samples.design.with_intercept(False).adjoint(of_class * samples.y)
-        squares = _conjugate_squares(of_class, samples.price, loss)
+        squares = conjugate_squares(of_class, samples.price, loss)
         rows.append(np.append(combined, [of_class.sum(), squares]))
     return np.array(rows)
 
@@ -107,7 +107,7 @@ def relative_gap(primal: float, dual: float) -> float:
 
 def complementarity(samples: Samples, loss: MarginLoss, slack: Array, alpha: Array) -> float:
     """Return the part of the duality gap that is due to multipliers not suiting their rows."""
-    conjugate = _conjugate_squares(alpha, samples.price, loss) / 4
+    conjugate = conjugate_squares(alpha, samples.price, loss) / 4
     return float(samples.price @ loss.unrounded(slack) - alpha @ slack + conjugate)
 
 

@@ -1,21 +1,19 @@
-"""`newton` for the SVM: Newton steps on a hinge that is rounded over a band.
+"""`newton` for one SVM of few columns: Newton steps on a hinge that is rounded over a band.
 
-Only the rows inside the band enter the Hessian. A step costs one round for its direction (or one
-for each conjugate-gradient iteration, with many columns) and one or two for its line search.
-`SvmNewton` closes the duality gap by narrowing the band, and `SvmMultipliers` by moving it.
+Only the rows inside the band enter the Hessian, and a step reads only those that can reach it,
+which suits a tall table. It costs one round for its direction and one or two for its line search.
+The duality gap closes as the band narrows.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
-from rayopt.linear.svm.directions import AgentRows, Directions, by_factors, by_iteration
+from rayopt.linear.svm.directions import AgentRows, Directions, by_factors
 from rayopt.linear.svm.duality import (
-    complementarity,
     dual_sums,
     dual_value,
     relative_gap,
@@ -26,18 +24,16 @@ from rayopt.losses.hinge import MarginLoss
 from rayopt.methods.base import SavedState
 from rayopt.methods.newton.driver import NewtonDriver, Proposal
 from rayopt.methods.stopping.verdict import DUALITY_GAP, Goal, Status
-from rayopt.numerics.arrays import DENSE_LIMIT, Array, dot, norm
+from rayopt.numerics.arrays import Array, dot, norm
 from rayopt.numerics.line_search import line_search
 from rayopt.numerics.scaling import Coordinates
-from rayopt.numerics.threads import in_threads
 from rayopt.runtime.rounds import Rounds, Team
 from rayopt.runtime.rounds.state import restore
 
 # A band that gains rows shortens Newton's step, often by much, and seldom lengthens it.
-_LENGTHS = np.array([1e-6, 1e-4, 3e-3, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5])
-_TOO_HARD = "A large C on large columns magnifies rounding: lower C, or scale the columns down."
+LENGTHS = np.array([1e-6, 1e-4, 3e-3, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5])
+TOO_HARD = "A large C on large columns magnifies rounding: lower C, or scale the columns down."
 
-# For `SvmNewton`.
 _FIRST_WIDTH = 4.0  # at w = 0 every slack is 1, so every row starts in the band
 _NARROWING = 5  # much more, and the rows in the band change too much for the tangent to follow
 _TOO_COSTLY = 0.5  # of tol: a band that costs more narrows
@@ -48,62 +44,9 @@ _WINDOW_MOVES = 3  # a window reaches this many moves from its anchor
 _ROOMY_MOVES = 60  # one that reaches this many is worth a pass over the rows to shrink
 _WORTH_COPYING = 0.3  # of the rows: a window copies no more, which bounds its memory
 
-# For `SvmMultipliers`. A narrower band means fewer updates, but dearer steps.
-_FIRST_MOVING_WIDTH = 2.0
-_MOVING_NARROWING = 1.5  # at each update, down to the usual width
-_USUAL_WIDTH = 0.03
-_SLOW = 0.5  # past that width, it narrows only if an update leaves this share of the gap
-_SOLVED = 0.5  # update once the gradient is this share of the multipliers' move (Rockafellar)
-_MOST_UPDATES = 100
-_MOST_STEPS_PER_UPDATE = 100
-
-
-@dataclass(kw_only=True)
-class _Counts:
-    dual: float = 0.0  # the best lower bound so far
-    steps: int = 0
-    stage_steps: int = 0  # since the band last changed
-
-
-State = TypeVar("State", bound=_Counts)
-
-
-class _SvmDriver(NewtonDriver[State]):
-    """What both solvers share: the line search and the duality gap."""
-
-    measure = DUALITY_GAP
-    checks_first = True
-
-    def __init__(
-        self, team: Team, samples: Sequence[Samples], loss: MarginLoss, goal: Goal
-    ) -> None:
-        super().__init__(team, goal)
-        self.samples = samples
-        self.intercept = samples[0].design.intercept
-        self._unrounded = loss
-
-    def _length(self, lines: list[Crossing], initial: float, move: Array) -> Rounds[float]:
-        """Search along `move`, in the user's units, from the slope `initial`."""
-        curvature = dot(penalised(move, self.intercept), move)
-
-        def slopes_at(lengths: Array) -> Rounds[Array]:
-            rows = [[line.slope(t) for t in lengths] for line in lines]
-            return initial + lengths * curvature + (yield from self.team.sum(np.array(rows)))
-
-        return line_search(slopes_at, initial, _LENGTHS)
-
-    def _gap(self, x: Array, losses: list[float], sums: list[Array]) -> Rounds[tuple[float, float]]:
-        """Return the objective at x and the gap, from each agent's loss and `dual_sums`."""
-        total = self.team.later_sum(np.array(losses))
-        dual = dual_value((yield from self.team.sum(np.array(sums))), self.intercept)
-        self.state.dual = max(self.state.dual, dual)
-        w = penalised(x, self.intercept)
-        primal = float(total.value) + dot(w, w) / 2
-        return primal, relative_gap(primal, self.state.dual)
-
 
 def _crossing(loss: MarginLoss, rows: Samples, slack: Array, move: Array) -> Crossing:
-    return Crossing(loss, rows.price, slack, loss.slope(slack), rows.margins(move), _LENGTHS[-1])
+    return Crossing(loss, rows.price, slack, loss.slope(slack), rows.margins(move), LENGTHS[-1])
 
 
 class Window:
@@ -135,22 +78,31 @@ class Window:
 
 
 @dataclass
-class SvmState(_Counts):
+class SvmState:
     z: Array
     anchor: Array
     width: float = _FIRST_WIDTH
     radius: float = math.inf
     anchor_width: float = _FIRST_WIDTH
+    dual: float = 0.0  # the best lower bound so far
+    steps: int = 0
+    stage_steps: int = 0  # since the band last changed
 
 
-class SvmNewton(_SvmDriver[SvmState]):
+class SvmNewton(NewtonDriver[SvmState]):
     """Newton steps on the rounded hinge, whose band narrows until the gap closes."""
+
+    measure = DUALITY_GAP
+    checks_first = True
 
     def __init__(
         self, team: Team, samples: Sequence[Samples], loss: MarginLoss, T: Coordinates, goal: Goal
     ) -> None:
-        super().__init__(team, samples, loss, goal)
+        super().__init__(team, goal)
         design = samples[0].design
+        self.samples = samples
+        self.intercept = design.intercept
+        self._unrounded = loss
         self.T = T
         self.state = SvmState(np.zeros(design.size), np.zeros(design.size))
         screened = loss.linear_growth and not design.is_sparse
@@ -212,10 +164,7 @@ class SvmNewton(_SvmDriver[SvmState]):
             agents.append(AgentRows(rows, slack, combined))
             scalars.append([value, smoothing_gap(rows, loss, slack)])
         totals = team.later_sum(np.array(scalars))
-        if len(x) > DENSE_LIMIT:
-            directions = yield from by_iteration(team, loss, w, agents)
-        else:
-            directions = yield from by_factors(team, self.T, loss, w, agents)
+        directions = yield from by_factors(team, self.T, loss, w, agents)
         primal = float(totals.value[0]) + dot(w, w) / 2
         smoothing = float(totals.value[1])
         decrement = -dot(directions.gradient, directions.step)
@@ -232,7 +181,7 @@ class SvmNewton(_SvmDriver[SvmState]):
         gradient, p, tangent = directions
         initial = dot(gradient, p)
         if initial < 0:
-            if self._keep_in_view(state.z + _LENGTHS[-1] * p):
+            if self._keep_in_view(state.z + LENGTHS[-1] * p):
                 slacks = self._slacks()
             move = self.T.forward(p)
             pairs = zip(self._windows(), slacks, strict=True)
@@ -241,6 +190,16 @@ class SvmNewton(_SvmDriver[SvmState]):
         state.stage_steps += 1
         if narrow:
             self._narrow(tangent)
+
+    def _length(self, lines: list[Crossing], initial: float, move: Array) -> Rounds[float]:
+        """Search along `move`, in the user's units, from the slope `initial`."""
+        curvature = dot(penalised(move, self.intercept), move)
+
+        def slopes_at(lengths: Array) -> Rounds[Array]:
+            rows = np.array([line.slopes(lengths) for line in lines])
+            return initial + lengths * curvature + (yield from self.team.sum(rows))
+
+        return line_search(slopes_at, initial, LENGTHS)
 
     def _narrow(self, tangent: Array) -> None:
         """Narrow the band, and follow the optimum's tangent as it does."""
@@ -269,7 +228,12 @@ class SvmNewton(_SvmDriver[SvmState]):
             slopes[band] -= loss.curvature * rows.margins(move)[band]
             losses.append(float(rows.price @ loss.unrounded(slack)))
             sums.append(dual_sums(rows, loss, rows.price * slopes))
-        return self._gap(x, losses, sums)
+        total = self.team.later_sum(np.array(losses))
+        dual = dual_value((yield from self.team.sum(np.array(sums))), self.intercept)
+        self.state.dual = max(self.state.dual, dual)
+        w = penalised(x, self.intercept)
+        primal = float(total.value) + dot(w, w) / 2
+        return primal, relative_gap(primal, self.state.dual)
 
     def _check(self, p: Array) -> Rounds[None]:
         self.judge(*(yield from self._bound(p)))
@@ -279,129 +243,4 @@ class SvmNewton(_SvmDriver[SvmState]):
         return value, gap, True
 
     def conclude(self, status: Status) -> tuple[Array, str]:
-        return self.T.point(self.state.z), _TOO_HARD if status == "stalled" else ""
-
-
-@dataclass
-class MultiplierState(_Counts):
-    """The points and widths from which each agent can work out its rows' multipliers."""
-
-    x: Array
-    points: Array  # at which the multipliers were updated
-    widths: Array  # one for each of those, and then the present one
-    estimate: float = math.inf  # of the gap, at the last update
-
-
-class SvmMultipliers(_SvmDriver[MultiplierState]):
-    """For many columns: the method of multipliers around the same Newton steps.
-
-    A narrow band would make conjugate gradients crawl. Here it stays wide, and each row's band is
-    moved instead, until it lies where the row's multiplier says.
-    """
-
-    def __init__(
-        self, team: Team, samples: Sequence[Samples], loss: MarginLoss, goal: Goal
-    ) -> None:
-        super().__init__(team, samples, loss, goal)
-        size, widths = samples[0].design.size, np.array([_FIRST_MOVING_WIDTH])
-        self.state = MultiplierState(np.zeros(size), np.zeros((0, size)), widths)
-        self._shares = [np.zeros(len(rows.y)) for rows in samples]  # each multiplier over its price
-        self._updates = 0  # that `_shares` have had
-
-    @property
-    def loss(self) -> MarginLoss:
-        return self._unrounded.rounded(self.state.widths[-1])
-
-    def adopt(self, old: SavedState) -> Rounds[None]:
-        yield from ()
-        self.state.x = old["z"]
-
-    def _slacks(self, x: Array) -> list[Array]:
-        return in_threads(lambda rows: 1 - rows.margins(x), self.samples)
-
-    def _shifted(self, slacks: list[Array], width: float) -> list[Array]:
-        return [u + width * (share - 0.5) for u, share in zip(slacks, self._shares, strict=True)]
-
-    def _agents(self, slacks: list[Array]) -> list[AgentRows]:
-        """Bring the multipliers up to date, and return the rows with their slacks shifted."""
-        state, loss = self.state, self.loss
-        while self._updates < len(state.points):
-            point, width = state.points[self._updates], state.widths[self._updates]
-            past = slacks if np.array_equal(point, state.x) else self._slacks(point)
-            slope = self._unrounded.rounded(width).slope
-            self._shares = [slope(shifted) for shifted in self._shifted(past, width)]
-            self._updates += 1
-
-        def agent(rows: Samples, shifted: Array) -> AgentRows:
-            return AgentRows(rows, shifted, rows.combine(rows.price * loss.slope(shifted)))
-
-        return in_threads(agent, self.samples, self._shifted(slacks, state.widths[-1]))
-
-    def propose(self) -> Rounds[Proposal | None]:
-        """Estimate the gap. The direction is dear, so it waits for `_move`."""
-        team, state, loss = self.team, self.state, self.loss
-        slacks = self._slacks(state.x)
-        agents = self._agents(slacks)
-        w = penalised(state.x, self.intercept)
-        scalars = []
-        for (rows, shifted, _), u, before in zip(agents, slacks, self._shares, strict=True):
-            shares = loss.slope(shifted)
-            unsuited = complementarity(rows, loss, u, rows.price * shares)
-            change = rows.price @ (shares - before) ** 2
-            scalars.append([rows.price @ loss.unrounded(u), unsuited, change])
-        totals = team.later_sum(np.array(scalars))
-        gradient = w - (yield from team.sum(np.array([agent.combined for agent in agents])))
-        value, unsuited, moved = map(float, totals.value)
-        primal = value + dot(w, w) / 2
-        estimate = (unsuited + dot(gradient, gradient) / 2) / primal
-        if not math.isfinite(estimate):
-            return None
-        solved = dot(gradient, gradient) <= _SOLVED**2 * moved * state.widths[-1]
-        move = partial(self._move, slacks, agents, estimate, update=solved)
-        return Proposal(primal, estimate, move, partial(self._check, slacks, agents))
-
-    def _move(
-        self, slacks: list[Array], agents: list[AgentRows], estimate: float, update: bool
-    ) -> Rounds[None]:
-        state = self.state
-        state.stage_steps += 1
-        if update:
-            self._update(estimate)
-            agents = self._agents(slacks)
-        loss, w = self.loss, penalised(state.x, self.intercept)
-        gradient, p, _ = yield from by_iteration(self.team, loss, w, agents)
-        initial = dot(gradient, p)
-        if initial < 0:
-            lines = in_threads(lambda agent: _crossing(loss, agent.samples, agent.slack, p), agents)
-            state.x = state.x + (yield from self._length(lines, initial, p)) * p
-
-    def _update(self, estimate: float) -> None:
-        state = self.state
-        width = state.widths[-1]
-        narrower = width > _USUAL_WIDTH or estimate > _SLOW * state.estimate
-        state.points = np.vstack([state.points, state.x])
-        state.widths = np.append(state.widths, width / _MOVING_NARROWING if narrower else width)
-        state.estimate = estimate
-        state.stage_steps = 0
-
-    def stuck(self) -> bool:
-        state = self.state
-        return len(state.points) >= _MOST_UPDATES or state.stage_steps > _MOST_STEPS_PER_UPDATE
-
-    def _bound(self, slacks: list[Array], agents: list[AgentRows]) -> Rounds[tuple[float, float]]:
-        loss, losses, sums = self.loss, [], []
-        for (rows, shifted, _), slack in zip(agents, slacks, strict=True):
-            losses.append(float(rows.price @ loss.unrounded(slack)))
-            sums.append(dual_sums(rows, loss, rows.price * loss.slope(shifted)))
-        return self._gap(self.state.x, losses, sums)
-
-    def _check(self, slacks: list[Array], agents: list[AgentRows]) -> Rounds[None]:
-        self.judge(*(yield from self._bound(slacks, agents)))
-
-    def closing_bound(self) -> Rounds[tuple[float, float, bool]]:
-        slacks = self._slacks(self.state.x)
-        value, gap = yield from self._bound(slacks, self._agents(slacks))
-        return value, gap, True
-
-    def conclude(self, status: Status) -> tuple[Array, str]:
-        return self.state.x, _TOO_HARD if status == "stalled" else ""
+        return self.T.point(self.state.z), TOO_HARD if status == "stalled" else ""

@@ -71,6 +71,10 @@ class Crossing:
         rows = self._weights @ (self._slopes - self.loss.slope(self._u - t * self._q))
         return float(initial + t * curvature + rows)
 
+    def slopes(self, lengths: Array) -> Array:
+        """Return what these rows add to the slope at each length."""
+        return np.array([self.slope(t) for t in lengths])
+
 
 class SoftMargin(LinearCost):
     """share·½‖w‖² + Σ price·loss. Its band may be narrowed in place, as a run goes on."""

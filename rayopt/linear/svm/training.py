@@ -1,5 +1,6 @@
 """Setting an SVM up for its method: newton, a method over a network, or the paper's own flow."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,8 +12,10 @@ from rayopt.constraints.region import Region
 from rayopt.costs import Quadratic
 from rayopt.errors import InputError
 from rayopt.flows import AdaptiveSVM
+from rayopt.linear.svm.band import Geometry, PricedRows
 from rayopt.linear.svm.duality import DualityMonitor
-from rayopt.linear.svm.newton import SvmMultipliers, SvmNewton
+from rayopt.linear.svm.multipliers import SvmMultipliers
+from rayopt.linear.svm.newton import SvmNewton
 from rayopt.linear.svm.soft_margin import Samples, SoftMargin, penalised
 from rayopt.linear.training import Prepared, Training
 from rayopt.losses.hinge import MarginLoss
@@ -26,8 +29,16 @@ from rayopt.runtime.rounds import Rounds
 from rayopt.runtime.rounds.events import Shared
 
 _MATRIX_FREE = Shared("sums over each agent's rows, each the size of x, with the driver")
+_ONE_BLOCK = Shared(
+    "sums over each agent's rows, the size of x but for one block of the Hessian, with the driver"
+)
 # The curvature of an SVM's ½‖w‖² against a row's, given that only some rows are in the band.
 _SVM_RIDGE = 3.0
+_FEW_COLUMNS = 160  # up to here, passes over the rows cost more than the band's matrix
+# What a class holds while it is trained: vectors for its rows, and for its updates and iterations.
+_ROW_BYTES = 40
+_COLUMN_BYTES = 200
+_ABREAST_BYTES = 1 << 30  # for the classes that are trained side by side, over all agents
 
 
 def _samples(training: Training[object], positive: int | None) -> list[Samples]:
@@ -54,16 +65,44 @@ def _costs(training: Training[object], positive: int | None) -> list[SoftMargin]
 
 
 def _by_newton(training: Training[object], positive: int | None, x: Array | None) -> Solver[object]:
-    team, loss, goal = training.team, training.loss, training.method.goal
-    assert isinstance(loss, MarginLoss)
-    samples, narrow = _samples(training, positive), training.size <= DENSE_LIMIT
-    if not narrow and loss.linear_growth:
-        return SvmMultipliers(team, samples, loss, goal)
-    T = _coordinates(training) if narrow else Coordinates.identity(training.size)
-    newton = SvmNewton(team, samples, loss, T, goal)
+    assert isinstance(training.loss, MarginLoss)
+    samples, T = _samples(training, positive), _coordinates(training)
+    newton = SvmNewton(training.team, samples, training.loss, T, training.method.goal)
     if x is not None:
         newton.start_from(x)
     return newton
+
+
+def _by_multipliers(
+    training: Training[object],
+    geometry: Geometry,
+    positives: Sequence[int | None],
+    starts: Sequence[Array | None],
+) -> Solver[object]:
+    """Return a solver for as many of these classes, from the first on, as have room abreast."""
+    assert isinstance(training.loss, MarginLoss)
+    per_class = (
+        _ROW_BYTES * training.contents.rows
+        + _COLUMN_BYTES * training.size * training.team.count
+        + 8 * geometry.leading**2 * (training.team.count + 1)
+    )
+    count = max(_ABREAST_BYTES // per_class, 1)
+    agents = [
+        PricedRows(rows.X.with_intercept(training.intercept), rows.all_weights, geometry)
+        for rows in training.rows
+    ]
+    signs = [
+        [training.target(rows, positive).astype(np.int8) for rows in training.rows]
+        for positive in positives[:count]
+    ]
+    goal = training.method.goal
+    return SvmMultipliers(training.team, agents, signs, training.loss, goal, starts[:count])
+
+
+def _alone(
+    abreast: Callable[..., Solver[object]], positive: int | None, x: Array | None
+) -> Solver[object]:
+    return abreast([positive], [x])
 
 
 def _over_a_network(
@@ -112,6 +151,20 @@ def prepare_svm(training: Training[object]) -> Rounds[Prepared]:
         return Prepared(training, partial(_by_the_papers_flow, training))
     if not training.method.merges:
         return Prepared(training, partial(_over_a_network, training))
+    graded = training.contents.mapped is not None
+    if len(training.positives) == 1 and training.size < _FEW_COLUMNS and not graded:
+        return Prepared(training, partial(_by_newton, training))
     if wide:
-        training.team.announce(_MATRIX_FREE)
-    return Prepared(training, partial(_by_newton, training))
+        training.team.announce(_ONE_BLOCK if graded else _MATRIX_FREE)
+    T = Coordinates.identity(training.size) if wide else _coordinates(training)
+    prices = yield from training.team.sum(np.array([r.all_weights.sum() for r in training.rows]))
+    geometry = Geometry(
+        training.columns.moments,
+        prices,
+        training.intercept,
+        T,
+        graded,
+        training.contents.layout.sparse,
+    )
+    abreast = partial(_by_multipliers, training, geometry)
+    return Prepared(training, partial(_alone, abreast), abreast=abreast)
