@@ -9,7 +9,7 @@ from rayopt.flows import Rates
 from rayopt.methods.block import CostBlock
 from rayopt.methods.integrating.flowing import Flowing, FlowPlan, FlowState
 from rayopt.methods.integrating.integrators import Step
-from rayopt.methods.integrating.stability import gradient_gain
+from rayopt.methods.integrating.probing import gradient_gain
 from rayopt.methods.scheme import GENERAL_REMEDY
 from rayopt.numerics.arrays import TINY, Array, row_squares
 from rayopt.runtime.rounds import Rounds, Team

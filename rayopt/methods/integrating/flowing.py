@@ -11,7 +11,8 @@ from rayopt.flows import Flow, PenalizedGradient, Rates
 from rayopt.flows.optimal_value import OptimalValue
 from rayopt.methods.block import CostBlock
 from rayopt.methods.integrating.integrators import INTEGRATORS, Integrator, System
-from rayopt.methods.integrating.stability import Modes, curvature_samples, gradient_is_explicit
+from rayopt.methods.integrating.probing import gradient_is_explicit
+from rayopt.methods.integrating.stability import Modes, curvature_samples
 from rayopt.methods.scheme import Estimates, Scheme
 from rayopt.networks import Spectrum
 from rayopt.networks.faults import LinkFaults

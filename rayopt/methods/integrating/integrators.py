@@ -9,7 +9,8 @@ import numpy as np
 from rayopt.flows import Flow, Instant, Rates
 from rayopt.flows.optimal_value import OptimalValue
 from rayopt.methods.block import CostBlock
-from rayopt.methods.integrating.stability import Modes, gradient_drives_others, gradient_gain
+from rayopt.methods.integrating.probing import gradient_drives_others, gradient_gain
+from rayopt.methods.integrating.stability import Modes
 from rayopt.numerics.arrays import Array, row_squares
 from rayopt.runtime.rounds import Links, Rounds, Team
 from rayopt.runtime.rounds.events import Sent

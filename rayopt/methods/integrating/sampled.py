@@ -14,7 +14,8 @@ from rayopt.methods.integrating.integrators import (
     join_states,
     split_states,
 )
-from rayopt.methods.integrating.stability import Modes, curvature_samples, response
+from rayopt.methods.integrating.probing import response
+from rayopt.methods.integrating.stability import Modes, curvature_samples
 from rayopt.methods.scheme import GENERAL_REMEDY
 from rayopt.numerics.arrays import Array
 from rayopt.runtime.rounds import Rounds, Team
