@@ -44,6 +44,7 @@ class Baseline(ABC):
     inexact: ClassVar[str | None] = None  # why it does not end on the optimum, if it does not
     shares: ClassVar[str] = "estimate, and any tracked gradient,"  # what an agent sends, in words
     hessians: ClassVar[bool] = False  # whether it sends them, so the stopping rule may use them too
+    minibatches: ClassVar[bool] = False  # whether it draws them, so agents must keep their rows
     tunes: ClassVar[str | tuple[str, ...]] = "step"  # what a sweep tunes, the most important first
 
     def __post_init__(self) -> None:

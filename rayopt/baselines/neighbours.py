@@ -1,6 +1,7 @@
 """All that a discrete-time method may see: its agents' own costs, and what their links deliver."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,19 +10,28 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from rayopt.costs import Cost
+from rayopt.errors import InputError, require_count, require_positive
 from rayopt.networks.faults import LinkFaults, uniform
 from rayopt.numerics.arrays import Array
 from rayopt.numerics.lasso import soft_threshold
 from rayopt.runtime.rounds import Links, Rounds, Team
+
+# Streams of random numbers. Link faults have those below 2.
+_UNIFORM = 2
+_COIN = 3
+_BATCH = 4
 
 
 class LocalCosts(Protocol):
     """The costs of the agents here. Arrays have a row for each agent."""
 
     costs: Sequence[Cost]
+    names: Sequence[str]
     gradient_calls: int
+    inner_calls: Array  # each agent's further gradients
 
     def gradient(self, x: Array) -> Array: ...
+    def hessian(self, x: Array) -> Array: ...
     def curvature(self, x: Array) -> Array: ...
     def prox(self, point: Array, steps: Array, start: Array) -> Array: ...
     def without_l1(self) -> "tuple[LocalCosts, Array]": ...
@@ -79,10 +89,13 @@ class Neighbours:
         self._conditions = conditions
         self._faults = LinkFaults()
         self._iteration = self._exchanges = 0
+        self._draws: Counter[int] = Counter()  # from each stream, in this iteration
 
     def begin(self, iteration: int) -> None:
         """Start an iteration: choose its graph and who is awake. Links fail only from here on."""
         faults, seed, dwell = self._conditions
+        if iteration:  # the first goes on from the draws of `start` and `setup`
+            self._draws.clear()
         self._iteration, self._exchanges, self._faults = iteration, 0, faults
         self.graph = self.state.rounds // dwell % len(self.team.links)
         self.links = (self._faulty_links if faults.one_sided else self.team.links)[self.graph]
@@ -97,10 +110,29 @@ class Neighbours:
     def _split(self) -> tuple[LocalCosts, Array]:
         return self.block.without_l1()
 
-    def gradient(self, x: Array) -> Array:
-        """The gradient of each agent's cost at its row of x, leaving out any L1 term."""
+    def gradient(self, x: Array, batch: Sequence[Array] | None = None) -> Array:
+        """The gradient of each agent's cost at its row of x, leaving out any L1 term.
+
+        With a `batch`, it is the unbiased estimate from those rows, and counts as their share of a
+        whole gradient.
+        """
+        smooth = self._split[0]
+        if batch is None:
+            self.block.gradient_calls += 1
+            return smooth.gradient(x)
+        sizes = np.array([len(rows) for rows in batch])
+        self.block.inner_calls += sizes / np.maximum(self._row_counts, 1)
+        scales = self._row_counts / np.maximum(sizes, 1)
+
+        def estimate(i: int) -> Array:
+            return smooth.costs[i].batch_gradient(x[i], batch[i], scales[i])
+
+        return np.array(smooth.each(estimate, x.shape[1:]))
+
+    def hessian(self, x: Array) -> Array:
+        """The d×d Hessian of each agent's cost at its row of x. It counts as one gradient."""
         self.block.gradient_calls += 1
-        return self._split[0].gradient(x)
+        return self._split[0].hessian(x)
 
     def shrink(self, x: Array, step: float) -> Array:
         """The proximal step of the L1 terms alone."""
@@ -110,10 +142,44 @@ class Neighbours:
         """The proximal step of each agent's whole cost; `start` is a guess at it."""
         return self.block.prox(point, np.full(len(point), step), start)
 
+    def _next_draw(self, stream: int) -> tuple[int, ...]:
+        """A key that no other draw of the run has. A resumed run makes the same ones."""
+        earlier = self._draws[stream]
+        self._draws[stream] += 1
+        return (self._iteration, stream, earlier) if earlier else (self._iteration, stream)
+
     def random(self, width: int) -> Array:
-        """Uniform numbers in (0, 1) that follow from the seed, the agent and the iteration."""
+        """Fresh uniform numbers in (0, 1), `width` for each agent, whatever the placement."""
         entries = self.team.ids[:, None] * width + np.arange(width)
-        return uniform(self._conditions.seed, (self._iteration, 2), entries)
+        return uniform(self._conditions.seed, self._next_draw(_UNIFORM), entries)
+
+    def coin(self, chance: float) -> bool:
+        """A fresh toss, True with this chance. All agents see the same, from the seed alone."""
+        require_positive("A coin's chance", chance, zero=True)
+        if chance > 1:
+            raise InputError(f"A coin's chance is a probability, so it cannot be {chance:g}.")
+        return bool(uniform(self._conditions.seed, self._next_draw(_COIN), np.zeros(1))[0] < chance)
+
+    def batch(self, size: int) -> list[Array]:
+        """A fresh minibatch for `gradient`: `size` different rows of each agent, or all it has."""
+        require_count("A minibatch's size", size)
+        key = [self._conditions.seed, *self._next_draw(_BATCH)]
+        batch = []
+        for agent, count in zip(self.team.ids.tolist(), self._row_counts, strict=True):
+            random = np.random.default_rng(np.random.SeedSequence(key, spawn_key=(agent,)))
+            batch.append(np.sort(random.choice(count, min(size, count), replace=False)))
+        return batch
+
+    @cached_property
+    def _row_counts(self) -> Array:
+        counts = [cost.row_count for cost in self._split[0].costs]
+        if None in counts:
+            raise InputError(
+                f"The cost of {self.block.names[counts.index(None)]} has no rows to draw a "
+                "minibatch from. On a table, give the method's class `minibatches = True`, and "
+                "absorb no effects. Otherwise use costs.LeastSquares, Logistic or Huber."
+            )
+        return np.array(counts)
 
     def hear(
         self, *blocks: Array, size: int | None = None, held: bool = True

@@ -31,6 +31,7 @@ class Cost(ABC):
     name = "custom"  # by which a workload knows a plugin's cost
     smooth = True  # the gradient is continuous
     entries = 0  # stored in its rows; with many, it is worth a thread
+    row_count: int | None = None  # of the rows from which a minibatch is drawn, if it has rows
     quadratic = False  # the Hessian is the same everywhere
     # The least curvature, against the greatest, that `hessian_product` can tell from none.
     resolution = 1e-8
@@ -40,6 +41,15 @@ class Cost(ABC):
 
     @abstractmethod
     def gradient(self, x: Array) -> Array: ...
+
+    def batch_gradient(self, x: Array, rows: Array, scale: float) -> Array:
+        """Return the gradient from these rows alone, each counted `scale` times.
+
+        Whatever is not a sum over rows, such as a ridge, counts once.
+        """
+        if self.row_count is not None:
+            raise InputError(f"{type(self).__name__} has a row_count, so it needs batch_gradient.")
+        return self.gradient(x)
 
     def gradient_magnitude(self, x: Array) -> Array:
         """Return the size of the terms that cancel in `gradient`: its rounding error over ε."""
@@ -141,12 +151,23 @@ class Sum(Cost):
         self.quadratic = all(term.quadratic for term in terms)
         self.entries = max(term.entries for term in terms)
         self.resolution = max(term.resolution for term in terms)
+        counts = [term.row_count for term in terms if term.row_count is not None]
+        self.row_count = sum(counts) if counts else None
 
     def value(self, x: Array) -> float:
         return sum(term.value(x) for term in self.terms)
 
     def gradient(self, x: Array) -> Array:
         return np.add.reduce([term.gradient(x) for term in self.terms])
+
+    def batch_gradient(self, x: Array, rows: Array, scale: float) -> Array:
+        """Return the minibatch's gradient, with the terms' rows numbered end to end."""
+        total, first = np.zeros(self.size), 0
+        for term in self.terms:
+            stop = first + (term.row_count or 0)
+            total += term.batch_gradient(x, rows[(first <= rows) & (rows < stop)] - first, scale)
+            first = stop
+        return total
 
     def gradient_magnitude(self, x: Array) -> Array:
         return np.add.reduce([term.gradient_magnitude(x) for term in self.terms])
@@ -241,12 +262,17 @@ class Substituted(Cost):
         self.size, self.smooth, self.quadratic = cost.size, cost.smooth, cost.quadratic
         self.resolution = cost.resolution
         self.entries = cost.entries
+        self.row_count = cost.row_count
 
     def value(self, x: Array) -> float:
         return self.cost.value(self.coordinates.point(x))
 
     def gradient(self, x: Array) -> Array:
         return self.coordinates.adjoint(self.cost.gradient(self.coordinates.point(x)))
+
+    def batch_gradient(self, x: Array, rows: Array, scale: float) -> Array:
+        T = self.coordinates
+        return T.adjoint(self.cost.batch_gradient(T.point(x), rows, scale))
 
     def gradient_magnitude(self, x: Array) -> Array:
         T = self.coordinates

@@ -62,6 +62,7 @@ class LinearCost(Cost):
         self.weights = np.ones(len(y)) if weights is None else weights
         self.size = design.size
         self.entries = design.entries
+        self.row_count = len(y)  # any rows past these stand for the ridge
         self.ridge = np.broadcast_to(ridge, self.size)
         self.smooth = loss.smooth
         self.quadratic = isinstance(loss, squared.Squared)
@@ -125,6 +126,15 @@ class LinearCost(Cost):
     def gradient(self, x: Array) -> Array:
         slopes = self._slopes(x)
         return self._adjoint(self.design.adjoint(slopes) + self.ridge * self._point(x))
+
+    def batch_gradient(self, x: Array, rows: Array, scale: float) -> Array:
+        of_ridge = np.arange(self.row_count or 0, len(self.y))
+        times = np.append(np.full(len(rows), scale), np.ones(len(of_ridge)))
+        rows = np.append(rows, of_ridge)
+        batch, point = self.design.take(rows), self._point(x)
+        scores = batch.scores(point) + (0.0 if self.offset is None else self.offset[rows])
+        slopes = times * self.weights[rows] * self.loss.derivative(scores, self.y[rows])
+        return self._adjoint(batch.adjoint(slopes) + self.ridge * point)
 
     def gradient_magnitude(self, x: Array) -> Array:
         slopes = self._slopes(x)
@@ -244,16 +254,19 @@ class LinearCost(Cost):
     def _on_rows(self, rows: Array, target: Array, T: Coordinates) -> Cost:
         """This least-squares cost in the coordinates T, given its rows there."""
         if not (self.ridge * T.left).any():
-            return LinearCost(
+            new = LinearCost(
                 DenseDesign(rows), target, self.loss, self.weights, self.ridge * T.scale**2
             )
-        penalty = np.diag(np.sqrt(self.ridge))
-        return LinearCost(
-            DenseDesign(np.vstack([rows, T.adjoint(penalty)])),
-            np.append(target, -penalty @ T.shift),
-            self.loss,
-            np.append(self.weights, np.ones(self.size)),
-        )
+        else:
+            penalty = np.diag(np.sqrt(self.ridge))
+            new = LinearCost(
+                DenseDesign(np.vstack([rows, T.adjoint(penalty)])),
+                np.append(target, -penalty @ T.shift),
+                self.loss,
+                np.append(self.weights, np.ones(self.size)),
+            )
+        new.row_count = self.row_count
+        return new
 
     def prox(self, point: Array, step: float, start: Array | None = None) -> Array:
         few_rows = len(self.y) <= min(self.size, DENSE_LIMIT)
@@ -290,6 +303,7 @@ class FactoredLeastSquares(LinearCost):
         self._intercept = intercept
         R = factor.shifted(0.0)
         super().__init__(DenseDesign(self._columns(R)), R[:, -1], squared.Squared(), None, ridge)
+        self.row_count = None  # a factor's rows are not the data's
 
     def _columns(self, R: Array) -> Array:
         return np.column_stack([R[:, 1:-1], R[:, 0]]) if self._intercept else R[:, 1:-1]

@@ -35,8 +35,8 @@ class CostBlock:
     ) -> None:
         self.costs, self.names, self.regions = costs, names, regions
         self.size = costs[0].size
-        self.gradient_calls = 0  # by each agent; a Hessian product or a proximal step counts as one
-        self.inner_calls = np.zeros(len(costs))  # per agent: the others within its proximal steps
+        self.gradient_calls = 0  # by each agent; a Hessian, its product or a proximal step is one
+        self.inner_calls = np.zeros(len(costs))  # per agent: within proximal steps, or minibatches
         self.stops = np.cumsum([region.count for region in regions or []], dtype=int)
         small = [cost.quadratic and self.size <= DENSE_LIMIT for cost in costs]
         self._stacked = np.flatnonzero(small)
@@ -170,6 +170,15 @@ class CostBlock:
             lambda _: self._quadratics[0] @ v,
             lambda i: self.costs[i].hessian_product(x, v),
             (self.size,),
+        )
+
+    def hessian(self, x: Array) -> Array:
+        """Return each agent's Hessian at its own point."""
+        self.gradient_calls += 1
+        return self._blend(
+            lambda _: self._quadratics[0].copy(),
+            lambda i: self.costs[i].hessian(x[i]),
+            (self.size, self.size),
         )
 
     def hessian_diagonal(self, x: Array) -> Array:
