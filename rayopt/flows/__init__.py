@@ -9,6 +9,7 @@ from rayopt.flows.proportional_integral import ProportionalIntegral
 from rayopt.flows.saddle_point import SaddlePoint
 from rayopt.flows.second_order import SecondOrder
 from rayopt.flows.unbalanced import Unbalanced
+from rayopt.flows.zero_gradient_sum import ZeroGradientSum
 
 # The flows that work on any smooth costs, by the names that commands and workloads use.
 FLOWS: dict[str, type[Flow]] = {
@@ -21,6 +22,7 @@ FLOWS: dict[str, type[Flow]] = {
         AdaptivePrimalDual,
         PenalizedGradient,
         DiminishingGradient,
+        ZeroGradientSum,
     )
 }
 
@@ -38,4 +40,5 @@ __all__ = [
     "SaddlePoint",
     "SecondOrder",
     "Unbalanced",
+    "ZeroGradientSum",
 ]

@@ -1,10 +1,13 @@
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from rayopt.errors import require_positive
 from rayopt.flows.base import Flow, Instant, Needs, Rates
+from rayopt.flows.edge_gains import as_table, gains_on_edges, has_a_gain
+from rayopt.networks import Network
 from rayopt.numerics.arrays import Array
 
 
@@ -18,12 +21,13 @@ class AdaptivePrimalDual(Flow):
     """ẋ = −g − Lx − Lα − Σθ∇h,  α̇ = Lx,  θ̇ = [h(x)]⁺,  ȧ_iq = gain·(‖x_i−x_q‖² + ‖ẋ_i−ẋ_q‖²).
 
     h ≤ 0 are the local constraints, and L has the current weights a. With gain 0 they stay fixed.
+    `gain` is one number, or d_iq for each edge: a symmetric matrix, {(i, q): d} or [[i, q, d], …].
 
     Bansode, Kosaraju, Wagh, Pasumarthy and Singh, "Accelerated distributed primal-dual dynamics
-    using adaptive synchronization", (15)-(17).
+    using adaptive synchronization", (14)-(17).
     """
 
-    gain: float = 0.1
+    gain: Any = 0.1  # a number, or once it is made, a `GainTable`
 
     name = "adaptive-primal-dual"
     auxiliary = ("alpha",)
@@ -32,7 +36,10 @@ class AdaptivePrimalDual(Flow):
     needs = Needs("undirected", constraints=True, held=True)
 
     def __post_init__(self) -> None:
-        require_positive("gain", self.gain, zero=True)
+        if isinstance(self.gain, Mapping | list | tuple) or np.ndim(self.gain):
+            object.__setattr__(self, "gain", as_table(self.gain))
+        else:
+            require_positive("gain", self.gain, zero=True)
 
     def field(self, now: Instant) -> Rates:
         return {
@@ -43,7 +50,10 @@ class AdaptivePrimalDual(Flow):
 
     @property
     def adapts(self) -> bool:
-        return self.gain > 0
+        return has_a_gain(self.gain) if isinstance(self.gain, tuple) else self.gain > 0
 
     def weight_rate(self, gap: Array, closing: Array) -> Array:
-        return self.gain * (gap + closing)
+        return (1.0 if isinstance(self.gain, tuple) else self.gain) * (gap + closing)
+
+    def edge_gains(self, network: Network) -> Array | None:
+        return gains_on_edges(self.gain, network) if isinstance(self.gain, tuple) else None

@@ -1,14 +1,23 @@
 """What a flow is: a vector field on the states of the agents here, and what it needs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal, TypeAlias
+from typing import ClassVar, Literal, Protocol, TypeAlias
 
 from rayopt.networks import Network
 from rayopt.numerics.arrays import Array
 
 Rates: TypeAlias = dict[str, Array]
+EdgeLaw: TypeAlias = Callable[[Array], Array]  # of the differences s_i − s_j, a row for each edge
+
+
+class Surroundings(Protocol):
+    """What an `Instant` works out only for a flow that asks."""
+
+    def hessian(self) -> Array: ...
+    def inverse_hessian(self, v: Array) -> Array: ...
+    def laplacian(self, name: str, law: EdgeLaw) -> Array: ...
 
 
 @dataclass(slots=True)
@@ -22,9 +31,26 @@ class Instant:
     xi: Array | float = 1.0  # each agent's entry of ξ, as a column
     h: Array | float = 0.0  # the constraints' values
     force: Array | float = 0.0  # Σθ∇h
+    surroundings: Surroundings | None = None
 
     def __getitem__(self, name: str) -> Array:
         return self.state[name]
+
+    @property
+    def hessian(self) -> Array:
+        """∇²f_i(x_i), a d×d matrix for each agent."""
+        assert self.surroundings is not None
+        return self.surroundings.hessian()
+
+    def inverse_hessian(self, v: Array) -> Array:
+        """∇²f_i(x_i)⁻¹v_i. A run is refused if some Hessian is singular at its start."""
+        assert self.surroundings is not None
+        return self.surroundings.inverse_hessian(v)
+
+    def laplacian(self, name: str, law: EdgeLaw) -> Array:
+        """Σ_j a_ij·law(s_i − s_j), for a state s that is sent. With the identity, it is `L`."""
+        assert self.surroundings is not None
+        return self.surroundings.laplacian(name, law)
 
 
 @dataclass(frozen=True)
@@ -54,6 +80,9 @@ class Flow(ABC):
     sends: ClassVar[tuple[str, ...]] = ("x",)
     floating: ClassVar[tuple[str, ...]] = ()  # states of which only the differences matter
     conserved: ClassVar[str | None] = None  # the integral of Lx whose sum must stay zero
+    starts_at_minimum: ClassVar[bool] = False  # whether each x starts at its own cost's minimiser
+    # The auxiliary state that equals ∇f_i(x_i). x is put there at the start and after each step.
+    gradient_state: ClassVar[str | None] = None
     weighted_by_xi: ClassVar[bool] = False  # whether it couples through ΞL rather than L
     inexact: ClassVar[str | None] = None  # why it does not end on the optimum, if it does not
     # The gains that a sweep tunes, the most important first; by default, every numeric field.
@@ -75,3 +104,7 @@ class Flow(ABC):
     def weight_rate(self, gap: Array, closing: Array) -> Array:
         """Each edge weight's derivative, from ‖x_i − x_q‖² and ‖ẋ_i − ẋ_q‖²."""
         return 0 * gap
+
+    def edge_gains(self, network: Network) -> Array | None:
+        """A factor on `weight_rate` for each entry of the adjacency matrix, if the edges differ."""
+        return None

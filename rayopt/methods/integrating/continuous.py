@@ -8,8 +8,8 @@ import numpy as np
 from rayopt.flows import Rates
 from rayopt.methods.block import CostBlock
 from rayopt.methods.integrating.flowing import Flowing, FlowPlan, FlowState
-from rayopt.methods.integrating.integrators import Step
-from rayopt.methods.integrating.probing import gradient_gain
+from rayopt.methods.integrating.integrators import Chebyshev, Step
+from rayopt.methods.integrating.probing import gradient_gain, steepens
 from rayopt.methods.scheme import GENERAL_REMEDY
 from rayopt.numerics.arrays import TINY, Array, row_squares
 from rayopt.runtime.rounds import Rounds, Team
@@ -26,12 +26,20 @@ _MOST_SHRINKING = 0.1  # the least factor from one step to the next
 _MOST_GROWTH = 3.0  # the greatest
 _CONTROL_GAIN = 0.3  # of the controller, on both the error and its change
 _LEAST_RATIO = 1e-4  # an error of zero says nothing about how long the step may be
+_STIFFENING = 2  # by which the fastest mode may quicken within one of Chebyshev's steps
+_RETREAT = 0.25  # of such a step, where it quickened by more
 
 
 @dataclass
 class ContinuousState(FlowState):
     carry: Rates | None = None
     last_ratio: float = 1.0
+    fastest: float = 0.0  # the rate up to which Chebyshev's next step must be stable
+
+
+def _is_shortest(h: float, t: float) -> bool:
+    """Whether no shorter step exists. This one then passes, and the monitor reports on it."""
+    return h <= _SHORTEST_SHARE * t or h < _SHORTEST
 
 
 class Continuous(Flowing[ContinuousState]):
@@ -49,13 +57,19 @@ class Continuous(Flowing[ContinuousState]):
     def setup(self) -> Rounds[None]:
         yield from self.survey()
         steady_gain = gradient_gain(self.flow, 0.0) == gradient_gain(self.flow, 1.0)
-        self._steady = self.linear and steady_gain
+        self._steady = self.linear and steady_gain and not steepens(self.flow)
         varies = not self._steady or self.flow.adapts or self.plan.until is not None
         self._controlled = self.plan.step is None and varies
         self.state.h = self.plan.step or self.stable_step(self.least, self.most)
+        if isinstance(self.integrator, Chebyshev):
+            room = 1 if self.linear else _STIFFENING
+            self.state.fastest = room * self.modes(self.least, self.most).fastest
+            if self._controlled:  # its steps then grow from Euler's
+                self.state.h = 1 / (self.state.fastest or 1.0)
 
     def step(self) -> Rounds[None]:
         state, system = self.state, self.system
+        judge = self._judge_stiffness if isinstance(self.integrator, Chebyshev) else self._judge
         system.graph = self.graph_at(state.t)
         due: tuple[str, ...] = ()
         if state.steps and state.steps % _RECENTRE_EVERY == 0:
@@ -66,10 +80,11 @@ class Continuous(Flowing[ContinuousState]):
         while not accepted:
             end = self.next_time(state.h)
             h = state.h if end == state.t + state.h else end - state.t
+            system.fastest = state.fastest
             step = yield from self.integrator.step(
                 system, state.t, state.y, h, state.carry, self._controlled
             )
-            accepted = not self._controlled or (yield from self._judge(step, h))
+            accepted = not self._controlled or (yield from judge(step, h))
         y = step.y
         if system.value:
             y = yield from self._contribute(y, end)
@@ -90,6 +105,25 @@ class Continuous(Flowing[ContinuousState]):
         Lx = system.links.laplacian(heard["x"], y.get("weights"))
         settled = value.settled(y, Lx, y["x"] - self.state.y["x"])
         return y | value.contribute(y, settled, self.block.value(y["x"]))
+
+    def _judge_stiffness(self, step: Step, h: float) -> Rounds[bool]:
+        """Accept a Chebyshev step if it had stages enough for the curvatures where it ended."""
+        state, x = self.state, step.y["x"]
+        lost = np.asarray(~np.isfinite(x).all(axis=1))
+        curvature = self.block.curvature(np.where(lost[:, None], state.y["x"], x))
+        flatness, most, any_lost = yield from self.team.max(
+            np.column_stack([-curvature[:, 0], curvature[:, 1], lost])
+        )
+        modes = self.modes(-flatness, most)
+        if _is_shortest(h, state.t):
+            return True
+        if any_lost or modes.fastest > state.fastest:
+            state.h = _RETREAT * h
+            state.fastest = min(max(modes.fastest, state.fastest), _STIFFENING * state.fastest)
+            return False
+        state.h = min(_MOST_GROWTH * state.h, self.integrator.stable_step(modes))
+        state.fastest = _STIFFENING * modes.fastest
+        return True
 
     def _judge(self, step: Step, h: float) -> Rounds[bool]:
         """Accept or reject a step, and choose the next."""
@@ -116,8 +150,8 @@ class Continuous(Flowing[ContinuousState]):
         allowed = self.integrator.trajectory_tol if to_time else self.integrator.limit_tol
         floor = (_TRAJECTORY_FLOOR if to_time else _LIMIT_FLOOR) * size + TINY
         ratio = float(np.max([error / (allowed * move + floor), drift / allowed]))
-        if h <= _SHORTEST_SHARE * state.t or h < _SHORTEST:
-            return True  # nothing shorter exists; the monitor reports what this step leads to
+        if _is_shortest(h, state.t):
+            return True
         power = 1 / self.integrator.error_order
         if not ratio <= _REJECTED:
             shrinking = _AIM * ratio**-power if math.isfinite(ratio) else 0.0
@@ -129,12 +163,17 @@ class Continuous(Flowing[ContinuousState]):
         factor = (_AIM / ratio) ** gain * (state.last_ratio / ratio) ** gain
         state.last_ratio = ratio
         state.stretch = max(float(stretch), 1.0)
-        limit = self.stable_step(self.least, self.most) if self._steady else self.stable_step(0, 0)
         proposed = h * min(factor, _MOST_GROWTH)
         if h < state.h:  # a step that was cut short is no reason to shorten the next
             proposed = max(proposed, state.h)
-        state.h = min(proposed, limit)
+        state.h = min(proposed, self._longest_step())
         return True
+
+    def _longest_step(self) -> float:
+        """The stable step, for whatever part of the stiffness is known to stay."""
+        if self._steady:
+            return self.stable_step(self.least, self.most)
+        return math.inf if self.reads_hessian else self.stable_step(0, 0)
 
     def value_estimates(self) -> Array | None:
         return self.system.value.estimate(self.state.y) if self.system.value else None

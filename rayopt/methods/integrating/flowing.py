@@ -2,22 +2,29 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
 
+from rayopt.errors import InputError
 from rayopt.flows import Flow, PenalizedGradient, Rates
 from rayopt.flows.optimal_value import OptimalValue
 from rayopt.methods.block import CostBlock
 from rayopt.methods.integrating.integrators import INTEGRATORS, Integrator, System
-from rayopt.methods.integrating.probing import gradient_is_explicit
+from rayopt.methods.integrating.probing import (
+    gradient_is_explicit,
+    is_linear,
+    is_smooth,
+    reads_hessian,
+)
 from rayopt.methods.integrating.stability import Modes, curvature_samples
 from rayopt.methods.scheme import Estimates, Scheme
 from rayopt.networks import Spectrum
 from rayopt.networks.faults import LinkFaults
-from rayopt.numerics.arrays import Array
+from rayopt.numerics.arrays import DENSE_LIMIT, Array
 from rayopt.runtime.rounds import Rounds, Team
+from rayopt.runtime.rounds.events import Warned
 from rayopt.triggers.rules import Periodic, Trigger
 
 # Costs this much stiffer than the network would need as many explicit steps for each implicit one.
@@ -27,6 +34,13 @@ _ON_A_SWITCH = 1e-9  # of a period: times are added up in floating point, and fa
 _SLIVER = 1e-6  # of a step: what would be left before an edge is not worth a step of its own
 _CACHE_GRID = 1.1  # the ratio between the values for which a stable step is worked out
 _TICKS_BETWEEN_CHECKS = 10  # or the sums that watch a run would outweigh what its trigger saves
+# Of the step that would be stable at differences of 1, for a field that is not smooth. A guess:
+# such a field is steeper at every smaller difference.
+_ROUGH_SHARE = 0.05
+_CHATTER = (
+    "The field is not smooth, so the agents end up chattering, by an amount that falls with the "
+    "step. Give a shorter step, or a looser tol."
+)
 
 
 @dataclass(frozen=True)
@@ -46,10 +60,19 @@ class FlowPlan:
     disturbance: Callable[[float], Array] | None = None  # added to ẋ: one row for every agent
     mask: tuple[float, int] | None = None  # the size and the seed of a random start for v
     mean_least: float | None = None  # the mean cost's least curvature, where it is known
+    edge_gains: Array | None = None  # on each edge's adaptation, if they differ
 
     @property
     def modes(self) -> Array:
         return np.concatenate([spectrum.modes for spectrum in self.spectra])
+
+    @property
+    def only_decays(self) -> bool:
+        """Whether all modes are real: x is the only state that acts, and the graph undirected."""
+        flow = self.flow
+        others = {*flow.auxiliary, *flow.multipliers} - {flow.gradient_state}
+        plain = not (others or flow.adapts or self.settling or self.modes.imag.any())
+        return plain and is_linear(flow)
 
 
 @dataclass
@@ -77,8 +100,18 @@ class Flowing(Scheme[State]):
         self.flow = plan.flow
         xi = 1.0 if plan.xi is None else plan.xi[team.ids, None]
         value = None if plan.settling is None else OptimalValue(plan.settling, team.ids)
-        self.system = System(plan.flow, team, block, xi, value, plan.record, plan.disturbance)
-        self.inexact = plan.flow.inexact
+        self.system = System(
+            plan.flow, team, block, xi, value, plan.record, plan.disturbance, plan.edge_gains
+        )
+        self.smooth_field = is_smooth(plan.flow)
+        self.reads_hessian = reads_hessian(plan.flow)
+        if self.reads_hessian and block.size > DENSE_LIMIT:
+            raise InputError(
+                f"{type(plan.flow).__name__} holds a d×d Hessian for each agent, so it takes at "
+                f"most {DENSE_LIMIT:,} unknowns, not {block.size:,}. Use proportional-integral."
+            )
+        chatters = not self.smooth_field and plan.until is None
+        self.inexact = plan.flow.inexact or (_CHATTER if chatters else None)
         self.can_be_implicit = not gradient_is_explicit(plan.flow)
         self.integrator = INTEGRATORS[plan.integrator or "rk4"]
         self._stable: dict[tuple[float, ...], float] = {}
@@ -110,7 +143,31 @@ class Flowing(Scheme[State]):
         affordable = until is not None and until * modes.fastest < _AFFORDABLE_STEPS
         pays = stiff and not affordable and self.plan.step is None
         implicit = any_kinked or (pays and self.can_be_implicit)
-        self.integrator = INTEGRATORS[self.plan.integrator or ("implicit" if implicit else "rk4")]
+        default = "implicit" if implicit else self._explicit_integrator()
+        self.integrator = INTEGRATORS[self.plan.integrator or default]
+        if not self.smooth_field and self.plan.step is None:
+            self._guess_step()
+
+    def _explicit_integrator(self) -> str:
+        plan = self.plan
+        if plan.step is not None:
+            return "rk4"
+        if not self.smooth_field:
+            return "euler"  # a higher order gains nothing at a kink
+        to_limit = plan.until is None and self.flow.gradient_state is not None
+        return "chebyshev" if to_limit and plan.only_decays else "rk4"
+
+    def _guess_step(self) -> None:
+        """Fix a step for a field that has no stable one, and warn of it."""
+        step = float(f"{_ROUGH_SHARE * self.stable_step(self.least, self.most):.1g}")
+        self.plan = replace(self.plan, step=step)
+        self.team.announce(
+            Warned(
+                f"The field of {type(self.flow).__name__} is not smooth, so no stable step follows "
+                f"from it. The step {step:g} is a guess, from its slope at differences of 1. Give "
+                "a step, and check that a shorter one changes little."
+            )
+        )
 
     def modes(self, least: float, most: float, stretch: float = 1.0) -> Modes:
         return Modes(self.flow, stretch * self.plan.modes, curvature_samples(least, most))
@@ -168,10 +225,19 @@ class Flowing(Scheme[State]):
                 "gain on the integral (omega in SecondOrder), or use the consensus method."
             )
         step = self.plan.step
+        if not self.smooth_field:
+            return f"The field is not smooth, and the step {step:g} may be too long. Shorten it."
         if step is not None and step > safe:
+            other = ', leave the step out, or use integrator="implicit"'
+            other = other if self.can_be_implicit else ", or leave the step out"
             return (
                 f"The step {step:g} is too long for {self.integrator.name} here. Try step="
-                f'{safe:.2g}, leave the step out, or use integrator="implicit".'
+                f"{safe:.2g}{other}."
+            )
+        if self.reads_hessian and not self.linear:
+            return (
+                "Some agent may have gone where its Hessian is singular. Add a ridge, leave any "
+                "step or period out, or use proportional-integral."
             )
         return None
 

@@ -1,15 +1,19 @@
 """A flow joined to the agents' costs and links, and the integrators that take one step of it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from rayopt.errors import InputError, suggestion
 from rayopt.flows import Flow, Instant, Rates
+from rayopt.flows.base import EdgeLaw
 from rayopt.flows.optimal_value import OptimalValue
 from rayopt.methods.block import CostBlock
-from rayopt.methods.integrating.probing import gradient_drives_others, gradient_gain
+from rayopt.methods.integrating.hessians import Hessians
+from rayopt.methods.integrating.probing import gradient_drives_others, gradient_gain, inputs_read
 from rayopt.methods.integrating.stability import Modes
 from rayopt.numerics.arrays import Array, row_squares
 from rayopt.runtime.rounds import Links, Rounds, Team
@@ -32,6 +36,25 @@ def split_states(columns: Array, y: Rates, names: Sequence[str]) -> Rates:
     return parts
 
 
+class _Surroundings(NamedTuple):
+    system: "System"
+    y: Rates
+    heard: Rates
+
+    def hessian(self) -> Array:
+        return self.system.block.hessian(self.y["x"])
+
+    def inverse_hessian(self, v: Array) -> Array:
+        return self.system.hessians.solve(self.y["x"], v)
+
+    def laplacian(self, name: str, law: EdgeLaw) -> Array:
+        if name not in self.heard:
+            raise InputError(
+                f'The state "{name}" is not sent. {suggestion(name, list(self.heard))}'
+            )
+        return self.system.links.laplacian(law(self.heard[name]), self.y.get("weights"))
+
+
 class System:
     """A flow joined to the costs and the links of the agents here. `y` holds its states by name."""
 
@@ -44,6 +67,7 @@ class System:
         value: OptimalValue | None = None,
         record: bool = False,
         disturbance: Callable[[float], Array] | None = None,
+        edge_gains: Array | None = None,
     ) -> None:
         self.flow = flow
         self.team = team
@@ -55,6 +79,9 @@ class System:
         self.held: Rates | None = None  # stands in for every exchange between two messages
         self.held_closing: Array | None = None
         self.gradient_drives_others = gradient_drives_others(flow)
+        self.hessians = Hessians(block)
+        self.fastest = 0.0  # a bound on the modes' rates, from which `Chebyshev` counts its stages
+        self._edge_gains = 1.0 if edge_gains is None else edge_gains[team.links[0].edges]
         self._record = record
         self._disturbance = disturbance
 
@@ -67,7 +94,13 @@ class System:
         y |= {name: self.block.no_multipliers() for name in self.flow.multipliers}
         if self.flow.adapts:
             y["weights"] = self.links.weights
-        return y | (self.value.start() if self.value else {}) | dict(initial)
+        y |= (self.value.start() if self.value else {}) | dict(initial)
+        name = self.flow.gradient_state
+        if name or self.flow.starts_at_minimum:
+            y["x"] = self.hessians.start(y[name] if name else np.zeros_like(x), x)
+        elif "inverse" in inputs_read(self.flow):
+            self.hessians.require_regular(x)
+        return y
 
     def hear(self, t: float, y: Rates, names: Sequence[str]) -> Rounds[Rates]:
         """Exchange the named states, and return s_i − s_j on every edge for each state s."""
@@ -83,7 +116,7 @@ class System:
         """The rates of everything but the weights."""
         links, weights = self.links, y.get("weights")
         L = {name: links.laplacian(differences, weights) for name, differences in heard.items()}
-        now = Instant(t, y, gradient, L, self.xi)
+        now = Instant(t, y, gradient, L, self.xi, surroundings=_Surroundings(self, y, heard))
         if self.block.regions:
             now.h = self.block.constraint_values(y["x"])
             now.force = self.block.constraint_gradient(y["x"], y[self.flow.multipliers[0]])
@@ -96,11 +129,13 @@ class System:
     def weight_rate(self, differences: Array, closing: Array) -> Array:
         if self.held_closing is not None:
             closing = self.held_closing
-        return self.flow.weight_rate(row_squares(differences), row_squares(closing))
+        rate = self.flow.weight_rate(row_squares(differences), row_squares(closing))
+        return self._edge_gains * rate
 
     def rates(self, t: float, y: Rates) -> Rounds[Rates]:
         heard = yield from self.hear(t, y, self.sends)
-        rates = self.local(t, y, heard, self.block.gradient(y["x"]))
+        known = self.flow.gradient_state
+        rates = self.local(t, y, heard, y[known] if known else self.block.gradient(y["x"]))
         if self.flow.adapts:
             closing = heard["x"]
             if self.held is None:
@@ -110,6 +145,9 @@ class System:
         return rates
 
     def project(self, y: Rates) -> Rates:
+        """Put the states back where the equations keep them, after a step has left it."""
+        if self.flow.gradient_state:
+            y = y | {"x": self.hessians.where_gradient(y[self.flow.gradient_state], y["x"])}
         return y | {name: np.maximum(y[name], 0) for name in self.flow.multipliers}
 
     def owners(self, name: str) -> Array | None:
@@ -251,4 +289,44 @@ class Implicit(Integrator):
         return Step(new, heard, error, slopes)
 
 
-INTEGRATORS: dict[str, Integrator] = {each.name: each for each in (Euler(), RK4(), Implicit())}
+class Chebyshev(Integrator):
+    """A step of first order in s stages, which is stable over about s²/2 of Euler's steps.
+
+    So the rounds grow with the root of the stiffness. The modes must be real. van der Houwen and
+    Sommeijer, "On the internal stability of explicit, m-stage Runge-Kutta methods for large
+    m-values".
+    """
+
+    name = "chebyshev"
+    margin = 0.95  # for a spectrum that is only estimated; the bound on the modes is exact
+    _DAMPING = 2.0  # a step divides every fast mode by its cosh; more would gain a tenth at most
+    _REACH = 2 * math.tanh(_DAMPING) / _DAMPING  # s stages are stable up to h·rate = this times s²
+    _MOST_STAGES = 500  # the run is watched, and can be saved, only between steps
+
+    def stable_step(self, modes: Modes) -> float:
+        """The step that damps the slowest mode as much as the others; any length is stable."""
+        longest = self.margin * self._REACH * self._MOST_STAGES**2 / (modes.fastest or 1.0)
+        return min(1 / (modes.slowest or modes.fastest or 1.0), longest)
+
+    def step(
+        self, system: System, t: float, y: Rates, h: float, carry: Rates | None, estimate: bool
+    ) -> Rounds[Step]:
+        stages = max(math.ceil(math.sqrt(h * system.fastest / (self.margin * self._REACH))), 1)
+        angle = self._DAMPING / stages
+        unit = h * math.sinh(angle) / (stages * math.tanh(self._DAMPING))
+        before, elapsed, last = y, 0.0, 0.0
+        for stage in range(stages):
+            # The recurrence of the polynomials T_j(cosh angle) = cosh(j·angle).
+            ratio = (2 if stage else 1) * math.cosh(stage * angle) / math.cosh((stage + 1) * angle)
+            length, momentum = unit * ratio, math.cosh(angle) * ratio - 1
+            rates = yield from system.rates(t + elapsed, y)
+            coasted = _along(y, momentum, {name: y[name] - before[name] for name in rates})
+            before, y = y, system.project(_along(coasted, length, rates))
+            last = length + momentum * last
+            elapsed += last
+        return Step(y, None, {})
+
+
+INTEGRATORS: dict[str, Integrator] = {
+    each.name: each for each in (Euler(), RK4(), Implicit(), Chebyshev())
+}

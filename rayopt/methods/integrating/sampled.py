@@ -37,6 +37,7 @@ _WEIGHT_GROWTH = 0.2  # by which adaptive weights may grow within one tick
 _FIRST_TICKS = 8  # at each of which the curvature is measured
 _SHIFTING = 0.05  # and after those, at each tick while it changes by this share
 _MEASURE_EVERY = 16  # ticks, once it is steady
+_FLATTENING = 2  # by which the least curvature may fall between two measurements
 _NEAR_SAFE = 1.01  # a period that was only rounded from the safe one is not to blame
 
 
@@ -44,6 +45,7 @@ _NEAR_SAFE = 1.01  # a period that was only rounded from the safe one is not to 
 class SampledState(FlowState):
     channel: ChannelState
     most: float = 0.0  # the greatest local curvature when last measured
+    least: float = 0.0  # and the least, for a flow that reads the Hessian
     shifting: bool = True  # whether that is changing quickly enough to be measured at every tick
     tick: float = 0.0
     # For adaptive weights, per edge: the last value sent by each end, its velocity, and when.
@@ -74,7 +76,7 @@ class Sampled(Flowing[SampledState]):
         )
         self.state = SampledState(y, channel=self.channel.state)
         self.check_every = messaging.check_every
-        self._periods: dict[float, float] = {}
+        self._periods: dict[tuple[float, float], float] = {}
         self._substeps: dict[float, float] = {}
 
     def setup(self) -> Rounds[None]:
@@ -87,21 +89,31 @@ class Sampled(Flowing[SampledState]):
         least = self.most if self.least < _FLAT_AGENT * self.most else self.least
         rate = self.modes(self.plan.mean_least or least, self.most).slowest
         self.trigger = self.trigger.tuned(Calibration(rate, guarantee))
-        self.state.most = self.most
+        self.state.least, self.state.most = self.least, self.most
         # How the conserved state answers ∫Lx, which is what a running sum corrects.
         names = ("x", *flow.auxiliary)
         self._repair = response(flow, 0.0, L="x")[names.index(flow.conserved or "x")]
 
     def stable_period(self, stretch: float) -> float:
         """The longest period for the curvatures at the start, shortened for lost messages."""
-        stretch = coarse(stretch)
-        if stretch not in self._periods:
-            # Curvature damps what a stale value excites, and it may fall as the agents move.
-            modes = self.modes(self.least if self.linear else 0.0, self.most, stretch)
-            self._periods[stretch] = (
+        least = self.least
+        if not self.linear:
+            # Curvature damps what a stale value excites, and it may fall as the agents move. A flow
+            # that divides by it has no period that is safe for all, so there it is followed.
+            least = coarse(self.state.least / _FLATTENING) if self.reads_hessian else 0.0
+        key = least, coarse(stretch)
+        if key not in self._periods:
+            modes = self.modes(least, self.most, coarse(stretch))
+            self._periods[key] = (
                 modes.period_limit() * (1 - self.faults.missing) ** 2 / self.faults.burstiness
             )
-        return self._periods[stretch]
+        return self._periods[key]
+
+    def _explicit_integrator(self) -> str:
+        # Between messages such a state moves in a straight line, and x is found from it.
+        if self.flow.gradient_state or not (self.smooth_field or self.plan.step):
+            return "euler"
+        return "rk4"
 
     def _stable_substep(self) -> float:
         most = coarse(self.state.most)
@@ -114,6 +126,8 @@ class Sampled(Flowing[SampledState]):
         """The time until the next decision to send."""
         state, trigger = self.state, self.trigger
         default, delay = trigger.share * self.stable_period(state.stretch), self.faults.delay
+        if not self.smooth_field:
+            return trigger.tick(self.plan.step or default, self.plan.step)
         if not self.flow.adapts:
             # Messages arrive on a tick, so ticks that divide the delay make it exact.
             if delay > _SHORT_DELAY * default:
@@ -169,12 +183,15 @@ class Sampled(Flowing[SampledState]):
         state = self.state
         watch = not self.linear and self.plan.step is None and self.integrator.name != "implicit"
         due = watch and (state.shifting or state.steps % _MEASURE_EVERY == 0)
-        most = self.team.later_max(self._stiffness()) if due else None
+        measured = self.team.later_max(self._stiffness()) if due else None
         yield from self._communicate()
-        if most is not None and math.isfinite(most.value):
-            changed = abs(most.value - state.most) > _SHIFTING * state.most
-            state.shifting = state.steps < _FIRST_TICKS or changed
-            state.most = float(most.value)
+        if measured is not None and np.isfinite(measured.value).all():
+            most = float(measured.value[0])
+            least = -float(measured.value[1]) if self.reads_hessian else state.least
+            changed = abs(most - state.most) > _SHIFTING * state.most
+            changed |= abs(least - state.least) > _SHIFTING * state.least
+            state.shifting = bool(state.steps < _FIRST_TICKS or changed)
+            state.least, state.most = least, most
         state.tick = yield from self._tick()
         end = self.next_time(state.tick)
         span = end - state.t
@@ -210,13 +227,16 @@ class Sampled(Flowing[SampledState]):
         return self.integrator, count
 
     def _stiffness(self) -> Array:
-        """Each agent's greatest curvature, with the constraints' share."""
+        """Each agent's greatest curvature, with the constraints' share.
+
+        For a flow that reads the Hessian, a second column has the least, negated.
+        """
         x, regions = self.state.y["x"], self.block.regions
-        most = self.block.curvature(x)[:, 1]
-        if not regions:
-            return most
-        thetas = self.block.split(self.estimates().multipliers)
-        return most + [r.stiffness(x[i], thetas[i]) for i, r in enumerate(regions)]
+        least, most = self.block.curvature(x).T
+        if regions:
+            thetas = self.block.split(self.estimates().multipliers)
+            most = most + [r.stiffness(x[i], thetas[i]) for i, r in enumerate(regions)]
+        return np.column_stack([most, -least] if self.reads_hessian else [most])
 
     def details(self) -> dict[str, object]:
         numbers = {key: value for key, value in vars(self.trigger).items() if not callable(value)}

@@ -3,21 +3,30 @@
 With equal curvature h at every agent, a flow splits into one small linear system for each
 eigenvalue λ: ṡ = (A + hG + λB)s. The three matrices are read off the flow's own `field`, so a new
 flow needs no analysis of its own. Unequal curvatures are covered by sampling their range, and by
-a safety factor.
+a safety factor. For a flow that reads the Hessian, A and B are read off at each curvature.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import expm
 
 from rayopt.flows import Flow
-from rayopt.methods.integrating.probing import gradient_gain, gradient_is_explicit, response
+from rayopt.methods.integrating.probing import (
+    PROBE,
+    gradient_gain,
+    gradient_is_explicit,
+    is_smooth,
+    reads_hessian,
+    response,
+)
 from rayopt.numerics.arrays import TINY, Array
 
 __all__ = ["Modes", "curvature_samples", "gradient_gain", "gradient_is_explicit", "response"]
 
+_UNIT_PROBE = 1.0  # for a field that is not smooth, whose slope at rest is infinite
 _SAMPLES = 4  # curvatures that are tried across their range
 _FLATTEST_SAMPLE = 1e-3  # of the greatest curvature; flatter ones act as the least does
 _ZERO_POLE = 1e-13  # of the fastest pole: a smaller one belongs to a conserved quantity
@@ -39,15 +48,30 @@ def curvature_samples(least: float, most: float) -> Array:
     return np.unique([least, *np.geomspace(max(least, _FLATTEST_SAMPLE * most), most, _SAMPLES)])
 
 
+def _matrices(flow: Flow, t: float, curvature: float, size: float) -> list[Array]:
+    """A, G and B."""
+    names, answer = (
+        ("x", *flow.auxiliary),
+        partial(response, flow, t, curvature=curvature, size=size),
+    )
+    free = np.column_stack([answer(state=name) for name in names])
+    of_gradient = np.zeros_like(free)
+    of_gradient[:, 0] = answer(gradient=True)
+    return [free, of_gradient, np.column_stack([answer(L=name) for name in names])]
+
+
 class Modes:
     """A flow's poles, for each pair of a curvature and a Laplacian eigenvalue."""
 
     def __init__(self, flow: Flow, eigenvalues: Array, curvatures: Array, t: float = 0.0) -> None:
-        names = ("x", *flow.auxiliary)
-        self._free = np.column_stack([response(flow, t, state=name) for name in names])
-        self._coupling = np.column_stack([response(flow, t, L=name) for name in names])
-        self._curved = np.zeros((len(curvatures), 1, *self._free.shape))
-        self._curved[:, 0, :, 0] = np.outer(curvatures, response(flow, t, gradient=True))
+        size = PROBE if is_smooth(flow) else _UNIT_PROBE
+        probed = np.ones(1)
+        if reads_hessian(flow):  # it may divide by the curvature
+            probed = curvatures = curvatures[curvatures > 0] if curvatures.any() else probed
+        # The axes are the curvature, the eigenvalue, and those of a matrix.
+        matrices = np.array([_matrices(flow, t, curvature, size) for curvature in probed])
+        self._free, of_gradient, self._coupling = matrices.transpose(1, 0, 2, 3)[:, :, None]
+        self._curved = curvatures[:, None, None, None] * of_gradient
         self._lambdas = np.append(0, eigenvalues).astype(complex)[None, :, None, None]
         self._explicit = self._free + self._lambdas * self._coupling
         self._poles = np.linalg.eigvals(self._explicit + self._curved)
@@ -97,7 +121,7 @@ class Modes:
 
     def implicit_limit(self) -> float:
         """The longest stable step of the implicit integrator."""
-        identity = np.eye(len(self._free))
+        identity = np.eye(self._free.shape[-1])
 
         def radius(h: float) -> Array:
             moved = identity + h * self._explicit + 0 * self._curved
@@ -112,7 +136,7 @@ class Modes:
 
     def period_limit(self) -> float:
         """The longest time for which neighbours' values can be held."""
-        size = len(self._free)
+        size = self._free.shape[-1]
         system = np.zeros((len(self._curved), 1, 2 * size, 2 * size))
         system[..., :size, :size] = self._free + self._curved
         system[..., :size, size:] = self._coupling
