@@ -130,6 +130,22 @@ def test_what_the_effects_explain_is_not_estimable():
     }
 
 
+@pytest.mark.parametrize("absorbed", ["year", "worker + firm + year"])
+def test_long_sums_and_a_thin_graph_hide_no_explained_column(absorbed, monkeypatch):
+    monkeypatch.setattr(groups, "_WAITING_ENTRIES", 200_000)
+    random, row = np.random.default_rng(0), np.arange(120_000)
+    table = pd.DataFrame({"worker": row // 4, "year": row % 2, "firm": (row + 2) // 8})
+    noise = random.normal(size=(2, len(row) // 4, 1)) * [1, -1, -1, 1]
+    # Each worker's noise adds up to nothing in its years and its firms, so the effects leave it.
+    x, rest = noise.reshape(2, -1)
+    level = table.firm / 7 * ("firm" in absorbed)
+    table = table.assign(x=x + level, boom=table.year / 3 + level + 0.1, y=2 * x + rest - level)
+    with pytest.warns(rayopt.RayoptWarning, match='nothing of "boom"'):
+        model = fit(table, f"y ~ x + boom | {absorbed}", agents=1)
+    assert model.status == "converged"
+    assert model.coef[:2].tolist() == pytest.approx([2 + x @ rest / (x @ x), 0], 1e-12)
+
+
 def test_a_saved_model_predicts_with_its_effects(tmp_path, cli):
     table = panel()
     table[:400].to_csv(tmp_path / "a.csv", index=False)

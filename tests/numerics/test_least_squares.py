@@ -167,7 +167,11 @@ def assert_demeaned(levels, sizes, columns, w):
     norms = np.sqrt(w @ columns**2)
     sums = [block.T * w @ columns for block in blocks]
     effects, left_in = demeaning(
-        [w @ block for block in blocks], sums, pair_tables(blocks, w), norms
+        [w @ block for block in blocks],
+        sums,
+        pair_tables(blocks, w),
+        norms,
+        [block.sum(axis=0) for block in blocks],
     )
     D = np.hstack(blocks) * np.sqrt(w)[:, None]
     fitted = D @ np.linalg.lstsq(D, columns * np.sqrt(w)[:, None], rcond=1e-11)[0]

@@ -173,7 +173,9 @@ def test_the_bound_on_a_solve_with_absorbed_effects(kind, spoilt):
         before = Moments.of(columns, w)
         columns, norms = columns - before.mean, np.sqrt(before.squares)
         sums, across = [a.T * w @ columns, b.T * w @ columns], sparse.csr_array(a.T * w @ b)
-        effects, left_in = demeaning([w @ a, w @ b], sums, {(0, 1): across}, norms)
+        effects, left_in = demeaning(
+            [w @ a, w @ b], sums, {(0, 1): across}, norms, [a.sum(0), b.sum(0)]
+        )
         left = columns - a @ effects[0] - b @ effects[1]
         left += np.outer(a[:, 0] / np.sqrt(w @ a[:, 0]), spoilt * norms * [1, 0, -1, -1])
         demeaned = Demeaned(before, left_in + spoilt * norms * [1, 0, 1, 1])

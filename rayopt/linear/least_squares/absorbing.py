@@ -8,7 +8,6 @@ import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from rayopt.linear.encoding.effects import Effects
 from rayopt.linear.encoding.encoding import Encoding
 from rayopt.linear.least_squares.bounds import Demeaned
 from rayopt.linear.least_squares.direct import merged
-from rayopt.linear.least_squares.groups import GroupSums as GroupSums
 from rayopt.linear.least_squares.groups import GroupTotals, LevelTable
 from rayopt.linear.least_squares.penalised import FactorSums, Folds
 from rayopt.linear.rows import Contents, Rows
@@ -28,12 +26,10 @@ from rayopt.numerics.arrays import Array
 from rayopt.numerics.demeaning import demeaning, without_singletons
 from rayopt.numerics.design import DenseDesign
 from rayopt.numerics.moments import Moments
+from rayopt.numerics.numbering import KeyIndex
 from rayopt.numerics.threads import in_threads
 from rayopt.runtime.rounds import Rounds, Team
 from rayopt.runtime.rounds.events import Noted, Shared, Warned
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # Folds get whole levels if there are this many for each. With fewer the folds would be uneven, and
 # a held-out row tells little about its large level's mean.
@@ -49,7 +45,7 @@ class _Within:
     """The within transformation, which subtracts the absorbed effects from rows."""
 
     columns: list[str]
-    levels: list[LevelTable]  # whose sums are only the weights and the counts
+    levels: list[LevelTable]  # without their sums
     effects: list[Array]
     alive: list[Array]  # the levels that have rows once the singletons have gone
     shift: Array
@@ -58,27 +54,19 @@ class _Within:
     explained: Array  # the columns of which nothing is left
 
     @cached_property
-    def _indexes(self) -> "list[pd.Index]":
-        import pandas as pd
-
-        return [pd.Index(table.keys) for table in self.levels]
-
-    def prepare(self) -> None:
-        """Build the tables of keys, which threads must not do at once."""
-        for index in self._indexes:
-            index.get_indexer(index[:1])
+    def _indexes(self) -> list[KeyIndex]:
+        return [KeyIndex(table.keys) for table in self.levels]
 
     def of(self, rows: Rows) -> tuple[Rows, list[Array], Array]:
         """Drop singletons and subtract the effects. Also returns the codes, and y as it was."""
         pairs = zip(self._indexes, rows.groups, strict=True)
-        codes = [index.get_indexer(keys.values) for index, keys in pairs]
-        if any((places < 0).any() for places in codes):
+        codes = [index.places(keys.values) for index, keys in pairs]
+        if any(places.min(initial=0) < 0 for places in codes):
             raise InputError("The data changed between two passes over it. Run the fit again.")
-        counted = np.logical_and.reduce(
-            [a[places] for a, places in zip(self.alive, codes, strict=True)]
-        )
         rows = replace(rows, groups=())
-        if not counted.all():
+        if self.singletons:
+            by_column = zip(self.alive, codes, strict=True)
+            counted = np.logical_and.reduce([alive[places] for alive, places in by_column])
             rows, codes = rows.take(counted), [places[counted] for places in codes]
         left = np.empty((len(rows), len(self.shift)))
         np.subtract(rows.X.toarray(), self.shift[:-1], out=left[:, :-1])
@@ -109,13 +97,15 @@ def _within(columns: list[str], totals: GroupTotals) -> _Within:
     # Singletons stay in this solve. They change no other effect, and so get one of their own.
     effects, left_in = demeaning(
         [table.weights for table in totals.levels],
-        [table.shifted(moments.mean - totals.shift) for table in totals.levels],
+        [table.sums for table in totals.levels],
         totals.weights or totals.counts,
         np.sqrt(moments.squares),
+        [np.minimum(table.counts, totals.longest_sum) for table in totals.levels],
     )
+    effects[0] -= moments.mean - totals.shift
     return _Within(
         columns,
-        [replace(table, sums=table.sums[:, -2:].copy()) for table in totals.levels],
+        [replace(table, sums=np.zeros((len(table.keys), 0))) for table in totals.levels],
         effects,
         [by_level > 0 for by_level in counts],
         moments.mean,
@@ -247,7 +237,6 @@ def absorb(
     assert contents.encoding is not None and isinstance(totals, list)
     within = yield from merged(team, totals, partial(_within, contents.encoding.absorbed))
     totals.clear()  # they are as large as the effects, and of no more use
-    within.prepare()
     ranked = None if draw is None else (yield from _ranked_levels(training, within, draw.folds))
     if draw is not None and ranked is not None:
         draw = replace(draw, rows=int(within.alive[ranked[0]].sum()))
@@ -257,7 +246,6 @@ def absorb(
     target, squares, nested = yield from team.merge(seen, operator.add, _Seen.concluded, size)
     explained = within.demeaned.explained(squares)
     within = replace(within, explained=explained)
-    within.prepare()
     contents.again = [partial(within.again, rows) for rows in contents.again]
     contents.rows -= within.singletons
     absorbed = Absorbed(within, target, nested)
