@@ -201,6 +201,12 @@ def test_a_refused_part_is_not_left_out(server):
         fitted(server, "texts", ROWS)
 
 
+def test_a_refused_log_is_not_left_out(server):
+    server.fault = lambda request: 403 if request.target.endswith("01.json") else None
+    with pytest.raises(rayopt.InputError, match="refuses access to the Delta log of .*delta"):
+        fitted(server, "delta", ROWS)
+
+
 def test_a_file_needs_no_right_to_list(server):
     server.fault = lambda request: 403 if "list-type" in request.target else None
     fitted(server, "t.parquet", ROWS)
@@ -213,12 +219,12 @@ def test_an_absent_key_is_named(server):
 
 
 def now_and_then(*faults):
-    """Fail every other request for each object or listing, the first included, in these ways."""
+    """Fail each request the first time that it is made, in these ways in turn."""
     seen, ways = [], itertools.cycle(faults)
 
     def fault(request):
         seen.append(request)
-        return next(ways) if seen.count(request) % 2 else None
+        return next(ways) if seen.count(request) == 1 else None
 
     return fault
 

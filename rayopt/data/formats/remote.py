@@ -37,6 +37,7 @@ _PAUSES = 0.25, 1.0, 4.0  # seconds before each further try; a client makes its 
 _REFUSAL = re.compile(
     r"ACCESS_DENIED|PERMISSION_DENIED|UNAUTHENTICATED|INVALID_ACCESS_KEY_ID|ExpiredToken"
     r"|SIGNATURE_DOES_NOT_MATCH|HTTP status 40[13]|Authorization\w*(Failure|Mismatch)"
+    r"|401 Unauthorized|403 Forbidden"
 )
 
 requests = ThreadPoolExecutor(_AT_ONCE, "rayopt-fetch")

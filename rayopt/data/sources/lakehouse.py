@@ -19,6 +19,7 @@ from rayopt.data.columns.vectors import is_vector
 from rayopt.data.formats.detect import open_table
 from rayopt.data.formats.files import File
 from rayopt.data.formats.names import is_hidden
+from rayopt.data.formats.remote import persistently
 from rayopt.data.formats.table import make_header
 from rayopt.data.formats.urls import is_url
 from rayopt.data.options import ReadOptions
@@ -29,6 +30,10 @@ from rayopt.errors import InputError, listing
 DELTA_LOG = "_delta_log"
 # Delta's reader features under which each live file still holds exactly its rows, by their names.
 _HARMLESS = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "typeWidening", "variantType"}
+# How deltalake tells of a store's failure or refusal, and how it sets out a chain of causes.
+_STORE_ERROR = re.compile(r"Generic (S3|GCS|MicrosoftAzure) error|Error performing \w+ http")
+_DECORATION = re.compile(r"\x1b\[\d*m|↳")
+_QUICK_TRIES = 3  # of each request, by deltalake itself; its default of 10 can take minutes
 # A Hive transaction's folder: the write ids, then a statement's, then a compaction's.
 _HIVE_FOLDER = re.compile(r"(?:base|(?:delete_)?delta_\d+)_(-?\d+)(?:_\d+)?(?:_v\d+)?")
 _HIVE_ID_DIGITS = 7  # with more or fewer, as in base_2024, the files must be Hive's too
@@ -57,7 +62,7 @@ def _for_deltalake(url: str, shown: str) -> tuple[str, dict[str, str]]:
         )
     if parts.scheme != "s3":
         return url, {}
-    settings = {}
+    settings = {"max_retries": str(_QUICK_TRIES)}
     if "region" in given:
         settings["aws_region"] = given["region"]
     if endpoint := given.get("endpoint_override"):
@@ -81,12 +86,19 @@ def _read_log(location: str, shown: str) -> tuple[pa.Schema, list[str], list[dic
             f'its reader: pip install "rayopt-consensus[delta]". Or: {EXPORT}'
         ) from None
     location, settings = _for_deltalake(location, shown) if is_url(location) else (location, {})
-    try:
-        table = DeltaTable(location, storage_options=settings or None)
-        protocol, metadata = table.protocol(), table.metadata()
-        actions = pa.table(table.get_add_actions(flatten=True)).to_pylist()
-    except Exception as error:  # its errors have no common base
-        raise InputError(f"The Delta log of {shown} cannot be read: {error}. {EXPORT}") from None
+
+    def load() -> tuple[DeltaTable, list[dict[str, Any]]]:
+        try:
+            table = DeltaTable(location, storage_options=settings or None)
+            return table, pa.table(table.get_add_actions(flatten=True)).to_pylist()
+        except Exception as error:  # its errors have no common base
+            cause = " ".join(_DECORATION.sub(" ", str(error)).split())
+        if is_url(location) and _STORE_ERROR.search(cause):
+            raise OSError(cause)
+        raise InputError(f"The Delta log of {shown} cannot be read: {cause}. {EXPORT}")
+
+    table, actions = persistently(load, f"the Delta log of {shown}")
+    protocol, metadata = table.protocol(), table.metadata()
     features = set(protocol.reader_features or ()) - _HARMLESS - {"columnMapping"}
     if metadata.configuration.get("delta.columnMapping.mode", "none") != "none":
         features.add("columnMapping")
