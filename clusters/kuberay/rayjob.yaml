@@ -47,6 +47,8 @@ spec:
               - name: worker
                 image: REGISTRY/rayopt:0.3.0
                 env: *environment
+                # Ray and rayopt both go by the limits. Without them, a pod sizes its threads and
+                # its matrices for the whole host.
                 resources:
                   requests: &worker { cpu: "4", memory: 8Gi }
                   limits: *worker
