@@ -101,6 +101,7 @@ def in_threads(function: Callable[..., T], *arguments: Sequence[object]) -> list
     with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
         futures = [pool.submit(copy_context().run, _alone, function, *call) for call in calls]
         try:
-            return [future.result() for future in futures]
+            return [futures.pop(0).result() for _ in calls]
         finally:
             pool.shutdown(cancel_futures=True)
+            futures.clear()  # or an error's traceback would keep them, and all that they refer to
