@@ -6,7 +6,9 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from rayopt.numerics import threads
 from rayopt.numerics.threads import available_cores, available_memory
 
 GB = 2**30
@@ -119,3 +121,16 @@ def test_a_limit_on_addresses_counts(tmp_path, monkeypatch):
     limits = {resource.RLIMIT_AS: (3 * GB, resource.RLIM_INFINITY)}
     monkeypatch.setattr(resource, "getrlimit", limits.get)
     assert available_memory(tmp_path) == 3 * GB
+
+
+@pytest.mark.parametrize(("before", "within"), [(4, 2), (1, 1)])
+def test_blas_keeps_to_a_quota_and_to_a_lower_setting(monkeypatch, before, within):
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    monkeypatch.setattr(threads, "_quota", lambda _: 2.5)
+    threads._blas.cache_clear()
+    with threadpool_limits(before):
+        with threads.all_cores():
+            assert counts() == {within}
+        assert counts() == {before}

@@ -342,6 +342,29 @@ def test_a_ray_dataset_is_fitted_or_refused(program):
 
 
 @pytest.mark.long
+def test_a_ray_dataset_is_predicted_or_refused_at_once(program):
+    X, y = rows(200, 3)
+    frame = as_frame(X, y)
+
+    def predict(where):
+        import ray
+
+        rayopt.share(X, y, **where)  # which connects
+        model = rayopt.fit(frame, "y", cluster="inline")
+        try:
+            lazy = model.predict(ray.data.from_pandas(frame))
+        except rayopt.InputError as refusal:  # whether Ray can run it depends on its version
+            return str(refusal)
+        return [row["prediction"] for row in lazy.take_all()]
+
+    found = program.call(predict, program.where)
+    if isinstance(found, str):
+        assert "cannot run a dataset behind Ray Client" in found
+    else:
+        assert np.allclose(found, with_ones(X) @ lstsq(X, y))
+
+
+@pytest.mark.long
 def test_shutdown_ends_only_rayopts_connection_and_a_new_one_starts_afresh(server):
     X, y = rows(50, 2)
 

@@ -7,6 +7,7 @@ import threading
 import time
 from contextlib import contextmanager
 from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -130,6 +131,33 @@ def test_actors_die_while_loading_and_in_mid_run(cluster, workloads, capsys, kin
     assert len(result.recoveries) == 2 and result.recoveries[1]["resumed_from"] > 0
     assert "was rebuilt" in result.notes[-1]
     assert not capsys.readouterr().out  # Ray's own account would spoil --json
+
+
+@pytest.mark.parametrize("changed", [False, long(True)])
+def test_a_rebuilt_agent_goes_by_its_rows_and_not_by_their_date(
+    cluster, workloads, tmp_path, changed
+):
+    content, whole = workloads["newton"]
+    text = Path(content["data"]["files"]).read_text()
+    (path := tmp_path / "copy.csv").write_text(text)
+    before = path.stat().st_mtime_ns
+
+    def replace_and_kill():
+        place = text.index(".", len(text) // 2) + 1
+        digit = str((int(text[place]) + changed) % 10)
+        path.write_text(text[:place] + digit + text[place + 1 :])
+        os.utime(path, ns=(before, before if changed else before + 10**12))
+        for actor in cluster.actors(1):
+            actor.kill()
+
+    content = content | {"data": content["data"] | {"files": str(path)}}
+    with sabotage((past(whole.rounds - 5), replace_and_kill)):
+        if changed:
+            with pytest.raises(rayopt.InputError, match=r"copy.csv \(part 2\) has changed"):
+                on_every_node(cluster, content)
+        else:
+            same(result := on_every_node(cluster, content), whole)
+            assert result.recoveries[0]["resumed_from"] > 0
 
 
 KILLED_DRIVER = """
@@ -313,7 +341,11 @@ def test_a_ray_dataset_is_fitted_once_through_a_death_and_predicted(cluster):
     assert sum(map(len, received)) < X.size * 8 / 30
     assert model.result.recoveries and model.result.summary["rows"] == len(y)
     assert np.allclose(model.standard_errors, whole.standard_errors, 1e-9, 0)
-    predicted = pd.DataFrame(model.predict(dataset).take_all()).sort_values("id")
+    lazy = model.predict(dataset)
+    assert lazy.context.execution_options.preserve_order
+    assert not dataset.context.execution_options.preserve_order
+    assert not ray.data.DataContext.get_current().execution_options.preserve_order
+    predicted = pd.DataFrame(lazy.take_all()).sort_values("id")
     assert np.allclose(predicted.prediction.to_numpy(float), whole.predict(frame), 1e-9)
 
 
