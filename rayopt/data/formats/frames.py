@@ -120,7 +120,6 @@ class StoredBlock(ArrowTable):
         self._slice = slice(*rows)
         self.first = first
         table = self._table()
-        self._bytes = table.nbytes
         super().__init__(file, options, table.schema, table.num_rows)
 
     def _table(self) -> pa.Table:
@@ -131,10 +130,6 @@ class StoredBlock(ArrowTable):
                 "again. Give its random steps a seed, or write it to files first."
             )
         return table[self._slice]
-
-    @property
-    def stamp(self) -> tuple[int, int]:
-        return self._bytes, 0
 
     def _fields(self, span: Span, fields: list[int], size: int) -> Iterator[list[pa.Array]]:
         return fields_of(self._table(), span, fields, size)

@@ -165,11 +165,6 @@ class Bundle(ArrowTable):
     def size(self) -> int:
         return sum(file.size or 0 for file in self.files)
 
-    @property
-    def stamp(self) -> tuple[int, int]:
-        sizes, times = zip(*(file.stamp for file in self.files), strict=True)
-        return sum(sizes), max(times)
-
     def _files_of(self, first: int, count: int) -> Array:
         return np.searchsorted(self._counts.cumsum(), np.arange(first, first + count), "right")
 
