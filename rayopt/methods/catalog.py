@@ -127,9 +127,9 @@ class NamedFlow(Method):
             plan, scale = yield from tuned(team, plan, scale, posed)
         if scale is not None:
             posed = posed.scaled(scale, constraint_norm(plan))
-        settings = as_keys(plan, posed) if self.chooses_gains else None
+        settings = as_keys(plan, posed) if self.chooses_gains and scale else None
         scheme = PosedScheme(self._scheme(team, plan, posed), posed, settings)
-        if self.chooses_gains and isinstance(plan.flow, PenalizedGradient):
+        if settings and isinstance(plan.flow, PenalizedGradient):
             scheme.inexact = _AS_NEAR_AS_IT_GETS
         return scheme
 

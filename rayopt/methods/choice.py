@@ -32,7 +32,7 @@ from rayopt.methods.iteration import Posing
 from rayopt.methods.live.admission import live_options, require_flow, require_live
 from rayopt.methods.options import AUTO, DEFAULT_TOL, SolverOptions
 from rayopt.methods.stopping.verdict import Goal
-from rayopt.methods.tuning.decay import STAGES
+from rayopt.methods.tuning.decay import STAGES, numerical_range
 from rayopt.methods.tuning.settings import Request, clock_of, gains_of
 from rayopt.networks import Network, Spectrum
 from rayopt.networks.faults import LinkFaults
@@ -189,6 +189,9 @@ def _named_flow(
     xi = network.xi if flow.weighted_by_xi else None
     graphs = network.graphs if xi is None else [sparse.csr_array(network.adjacency * xi[:, None])]
     spectra = tuple(Spectrum.of(laplacian_of(graph)) for graph in graphs)
+    if request:
+        outlines = (numerical_range(laplacian_of(graph)) for graph in graphs)
+        request = replace(request, outline=sum(outlines, ()))
     initial = initial_of(options, flow, network.size, traits.size)
     plan = FlowPlan(
         flow, spectra, integrator, options.step, options.until, network.period, xi, initial

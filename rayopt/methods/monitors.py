@@ -42,7 +42,7 @@ _CAUTION = 1.5  # after a bound has missed tol, readings are scaled to this much
 # A kink has no curvature to tune gains by, but one that is spread over about a margin has.
 _TUNING_WIDTH = 1.5
 # A curvature that varies tends to fall on the way: a logistic loss is most curved where it starts.
-_FLATTENING = 8
+_FLATTENING = 16
 _BOUND_SHARE = 0.25  # of tol, by which the lower bound may fall short of the optimum
 
 

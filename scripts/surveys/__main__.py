@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import pandas as pd
 
-from surveys import auto, formulas, glms
+from surveys import auto, formulas, glms, whitened
 from surveys.auto_tables import SOURCES
 from surveys.peers import agreement, compared
 from surveys.reporting import Mapper, Report
@@ -87,6 +87,9 @@ def main() -> None:
     instead.add_argument(
         "--glms", action="store_true", help="check GLMs' verdicts and errors on whole tables"
     )
+    instead.add_argument(
+        "--whitened", action="store_true", help="fit least squares by each flow, whitened"
+    )
     arguments = parser.parse_args()
     if arguments.formulas is not None:
         in_processes(
@@ -101,17 +104,17 @@ def main() -> None:
     drawn = islice(problems(arguments.seed), arguments.tables or _TABLES)
     if arguments.peers:
         against_peers(drawn, arguments.processes)
+    of_table = whitened.survey if arguments.whitened else partial(survey, kinds=arguments.kinds)
     with ProcessPoolExecutor(arguments.processes) as pool:
-        runs = [
-            run for own in pool.map(partial(survey, kinds=arguments.kinds), drawn) for run in own
-        ]
+        runs = [run for own in pool.map(of_table, drawn) for run in own]
     if arguments.csv:
         pd.DataFrame(runs).to_csv(arguments.csv, index=False)
     print(outcomes(runs))
     wrong = [run for run in runs if run.false_verdict or run.overstatement > _OVERSTATED]
-    for run in wrong:
-        print(run, file=sys.stderr)
-    sys.exit(bool(wrong))
+    failures = [*wrong, *(whitened.shortfalls(runs) if arguments.whitened else ())]
+    for failure in failures:
+        print(failure, file=sys.stderr)
+    sys.exit(bool(failures))
 
 
 if __name__ == "__main__":

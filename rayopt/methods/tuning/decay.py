@@ -12,14 +12,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from rayopt.flows import Flow
 from rayopt.methods.integrating.stability import response
-from rayopt.numerics.arrays import TINY, Array
+from rayopt.networks.spectrum import DENSE_NODES, is_symmetric
+from rayopt.numerics.arrays import FLAT, TINY, Array, Csr
 
 STAGES = {"implicit": 1, "euler": 1, "rk4": 4}  # the integrators that are modelled
 _CONSERVED = 1e-13  # a multiplier this near 1 belongs to a sum that the flow keeps
 _REAL_SAMPLES = 3  # of a real spectrum: the worst modes lie at its ends
+_DIRECTIONS = 7  # in which the upper half of a numerical range is outlined
+_UNLINKED = 1e-9  # of the greatest quotient: a smaller one is that of agents with no link
 # The modes that only guard stability need not be as quick as those that set the rate. They are held
 # to this share of it, which keeps the search off the very edge.
 _GUARD_SHARE = 0.1
@@ -104,6 +108,26 @@ def representative(eigenvalues: Array) -> tuple[complex, ...]:
     return tuple(np.unique(np.geomspace(*ends, _REAL_SAMPLES)).tolist())
 
 
+def numerical_range(laplacian: Csr) -> tuple[complex, ...]:
+    """Outline the Rayleigh quotients of a balanced, directed Laplacian on the disagreements.
+
+    They can lie far from its eigenvalues. Nothing is returned where `Spectrum.modes` will do.
+    """
+    count = laplacian.shape[0]
+    if count > DENSE_NODES or is_symmetric(laplacian):
+        return ()
+    basis = scipy.linalg.null_space(np.ones((1, count)))
+    matrix = basis.T @ (laplacian @ basis)
+    turned = np.exp(-1j * np.linspace(0, np.pi, _DIRECTIONS))[:, None, None] * matrix
+    vectors = [np.linalg.eigh(each + each.conj().T)[1][:, -1] for each in turned]
+    # The quotient of the greatest angle is the least damped, and lies between those directions.
+    damping = matrix + matrix.T + FLAT * np.abs(matrix).max() * np.eye(count - 1)
+    vectors.append(scipy.linalg.eigh(-1j * (matrix - matrix.T), damping)[1][:, -1])
+    quotients = np.array([np.vdot(v, matrix @ v) / np.vdot(v, v) for v in vectors])
+    # A graph of a switching network need not be connected by itself.
+    return tuple(quotients[np.abs(quotients) > _UNLINKED * np.abs(quotients).max()].tolist())
+
+
 @dataclass(frozen=True)
 class Decay:
     """A network and costs, as far as the rate of a linear iteration on them goes."""
@@ -114,6 +138,7 @@ class Decay:
     clock: Clock = Clock()  # noqa: RUF009 (it is a tuple)
     stretch: float = 1.0  # of the spectrum, under which the iteration must still be stable
     switches: bool = False
+    outline: tuple[complex, ...] = ()  # of a directed graph's numerical range
 
     @cached_property
     def _modes(self) -> Array:
@@ -124,6 +149,10 @@ class Decay:
         return np.vstack([together, _pairs(np.array(self.eigenvalues), local)])
 
     @cached_property
+    def _quotients(self) -> Array:
+        return np.array(self.eigenvalues + self.outline)
+
+    @cached_property
     def _flattest(self) -> float:
         """The least curvature that may be met. It damps least, so it limits the step."""
         return self.curvatures.least if self.curvatures.steady else 0.0
@@ -131,7 +160,7 @@ class Decay:
     @cached_property
     def _guards(self) -> Array:
         """The rows (λ, curvature) that must be stable, should the model be somewhat off."""
-        eigenvalues, (_, _, most, steady) = np.array(self.eigenvalues), self.curvatures
+        eigenvalues, (_, _, most, steady) = self._quotients, self.curvatures
         varied = self.stretch * eigenvalues
         if self.switches or np.iscomplexobj(eigenvalues):
             varied = np.append(varied, _WEAKENED * eigenvalues)
@@ -148,10 +177,10 @@ class Decay:
         guards = [linear.steps(units * self._guards, self.integrator, step, clock.held)]
         if clock.held:
             # A hold delays by half its length, and a late message waits for the next step.
-            hold = clock.slack * step + (2 * (clock.delay + step) if clock.delay else 0.0)
-            stale = units * _pairs(self.stretch * np.array(self.eigenvalues), [self._flattest])
-            guards.append(linear.steps(stale, "implicit", hold, held=True))
-            guards.append(linear.steps(stale * [1, 0], "rk4", hold, held=True))
+            hold, late = clock.slack * step, clock.delay + step if clock.delay else 0.0
+            stale = units * _pairs(self.stretch * self._quotients, [self._flattest])
+            guards.append(linear.steps(stale, "implicit", hold + late, held=True))
+            guards.append(linear.steps(stale * [1, 0], "rk4", hold + 2 * late, held=True))
         return modes, np.concatenate(guards)
 
     def rate(self, flow: Flow, scale: float, step: float) -> float:

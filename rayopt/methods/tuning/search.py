@@ -16,10 +16,12 @@ from rayopt.numerics.arrays import Array
 _DIGITS = 3  # of a chosen number, so that it can be typed in
 _FIRST_STEP = 0.5  # over the coupling's fastest pole: stable for any flow that is well damped
 _FASTEST = 3.0  # e-folds in a step; a lone agent's rate has no other limit
-_PULL = 1e-4  # on the squared logarithms, which keeps a gain that hardly matters near its default
+_PULL = 1e-4  # on the squared logarithms, which keeps a gain that hardly matters near its start
 _NUDGE = 1e-3  # of a logarithm, to see what it changes
 _NEW_EFFECT = 1e-2  # the share of a gain's effect that the others must lack, or it is left alone
 _FARTHEST = 30.0  # e-folds from its start, within which a number is sought
+_SPREADS = 2.0, 4.0, 8.0, 16.0  # in e-folds, of the gains among which a stable start is sought
+_DRAWS = 60  # at each spread; the stable gains are a half-space or so, and seldom a sliver
 # Nelder and Mead's simplex collapses on the ridges of a maximum, so it is started again.
 _SIMPLEXES = 1.0, 0.3, 0.3, 0.3  # their edges, in e-folds
 _PRECISION = 5e-3  # in e-folds, which is about that of three digits
@@ -63,10 +65,7 @@ class _Space:
         return Choice(_with_gains(flow, gains), scale, step)
 
     def merit(self, point: Array) -> float:
-        choice = self.at(point)
-        rate = self.decay.rate(*choice)
-        if rate <= 0:
-            return rate / choice.step  # by time, or else an ever shorter step would seem a cure
+        rate = self.decay.rate(*self.at(point))
         return min(rate, _FASTEST) * math.exp(-_PULL * (point @ point))
 
     def effects(self) -> Array:
@@ -104,6 +103,30 @@ def _first_guess(flow: Flow, decay: Decay, step: float | None) -> Choice:
     return Choice(flow, scale, step or _FIRST_STEP / speeds.max())
 
 
+def _stable_start(space: _Space) -> Choice | None:
+    """Return the first guess if it is stable, and otherwise the best of ever wider random ones.
+
+    No descent would find one: growth also tends to zero as the gains or the step do.
+    """
+    decay, start, random = space.decay, space.start, np.random.default_rng(0)
+
+    def drawn(spread: float) -> Choice:
+        ratios = np.exp(random.normal(0, spread, len(space.names))).tolist()
+        gains = {
+            name: getattr(start.flow, name) * r for name, r in zip(space.names, ratios, strict=True)
+        }
+        flow, scale, step = _first_guess(_with_gains(start.flow, gains), decay, None)
+        lower, shorter = np.exp(-random.exponential(spread / 2, 2)).tolist()
+        return Choice(flow, lower * scale, shorter * step if space.step_is_open else start.step)
+
+    best = start
+    for spread in _SPREADS:
+        if decay.rate(*best) > 0:
+            return best
+        best = max((drawn(spread) for _ in range(_DRAWS)), key=lambda each: decay.rate(*each))
+    return best if decay.rate(*best) > 0 else None
+
+
 def fastest(flow: Flow, gains: tuple[str, ...], decay: Decay, step: float | None) -> Choice | None:
     """Choose the scale, these gains, and the step unless it is given. None if all are unstable."""
     own = type(flow) in FLOWS.values()  # a user's flow may hold what cannot be hashed
@@ -113,9 +136,15 @@ def fastest(flow: Flow, gains: tuple[str, ...], decay: Decay, step: float | None
 def _searched(
     flow: Flow, gains: tuple[str, ...], decay: Decay, step: float | None
 ) -> Choice | None:
-    space = _Space(decay, _first_guess(flow, decay, step), gains, step is None)
+    whole = _Space(decay, _first_guess(flow, decay, step), gains, step is None)
     with np.errstate(over="ignore", invalid="ignore"):
-        space = space.without_redundant_gains()
+        # A gain can seem redundant at a guess that is far from stable.
+        for space in (whole.without_redundant_gains(), whole):
+            if start := _stable_start(space):
+                break
+        else:
+            return None
+        space = replace(space, start=start)
         point, best = np.zeros(space.size), -math.inf
         for edge in _SIMPLEXES:
             simplex = point - edge * np.eye(space.size + 1, space.size, -1)

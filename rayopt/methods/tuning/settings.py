@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rayopt.errors import InputError
 from rayopt.flows import AdaptivePrimalDual, DiminishingGradient, Flow, PenalizedGradient
 from rayopt.methods.integrating.flowing import FlowPlan, Messaging
 from rayopt.methods.tuning.decay import Clock, Curvatures, Decay, representative
@@ -16,6 +15,7 @@ from rayopt.methods.tuning.search import Choice, fastest, rounded
 from rayopt.numerics.arrays import Array, row_squares
 from rayopt.numerics.krylov import CurvatureRange, lanczos, total_product
 from rayopt.runtime.rounds import Rounds, Team
+from rayopt.runtime.rounds.events import Noted
 
 _LANCZOS_STEPS = 40  # the ends of a spectrum show by then, well enough to tune by
 _TUNED_CONDITION = 1e8  # past this, gains for the flattest direction would stall all the others
@@ -26,10 +26,12 @@ _WEIGHT_GROWTH = 0.05  # the share by which adaptive weights may grow under a fi
 _RINGING = 4  # by which a long step and a moving mean may add to the disagreement's energy
 _NORMAL = 0.5  # the constraints' norm, over λ_N: their multipliers then keep up with the network's
 _DAMPED_STEP = 1.0  # over λ_N: the longest step of pure diffusion at which no mode changes sign
-_AFFORDABLE_RATE = 1e-3  # e-folds in a step, with which a flow comes to rest in some 20,000
+_PATIENCE = 150_000  # steps in which a penalized flow may meet tol: most of the default rounds
+_AFFORDABLE_RATE = 1e-3  # e-folds in a step where it cannot, so that it rests after some 30,000
 _BIAS_SHARE = 0.25  # of tol, that a penalty may leave
 # Robbins and Monro: under the gain c/t the error falls as 1/t only if c·curvature exceeds 1.
 _DIMINISHING_GAIN = 2.0
+_UNSTABLE = "No settings were found with which {} is sure to be stable here, so none were chosen."
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Request:
     tol: float
     clock: Clock = Clock()  # noqa: RUF009 (it is a tuple)
     period: float | None = None  # between messages, if the user has fixed it
+    outline: tuple[complex, ...] = ()  # see `numerical_range`
 
 
 class Survey(NamedTuple):
@@ -111,7 +114,8 @@ def _for_an_inexact_flow(flow: Flow, decay: Decay, step: float | None, tol: floa
         return Choice(flow, _DIMINISHING_GAIN, step)
     # It rests about scale·curvature/(ρλ₂) from the optimum, and its scale is its rate.
     accurate = _BIAS_SHARE * tol * coupling * sizes.min() / decay.curvatures.most
-    return Choice(flow, max(accurate, _AFFORDABLE_RATE / step), step)
+    in_reach = accurate * step * _PATIENCE > -math.log(tol)
+    return Choice(flow, accurate if in_reach else _AFFORDABLE_RATE / step, step)
 
 
 def _adaptive_gain(survey: Survey, scale: float, sizes: Array, count: int) -> float:
@@ -143,6 +147,7 @@ def _chosen(
         request.clock,
         stretch,
         plan.switch_period is not None,
+        request.outline,
     )
     step = request.period or plan.step
     choice: Choice | None
@@ -167,8 +172,8 @@ def _chosen(
 
 def tuned(
     team: Team, plan: FlowPlan, request: Request, posed: Posed
-) -> Rounds[tuple[FlowPlan, float]]:
-    """Return the plan with its blanks filled in, and the costs' scale.
+) -> Rounds[tuple[FlowPlan, float | None]]:
+    """Return the plan with its blanks filled in, and the costs' scale if one was found.
 
     One worker chooses for all, since another processor might round a search to another end.
     """
@@ -183,10 +188,8 @@ def tuned(
     )
     chosen = yield from team.merge(list(rows), np.maximum, choose, rows.nbytes)
     if chosen is None:
-        raise InputError(
-            f"No choice of what is left open makes {plan.flow.name} stable here. Leave more open, "
-            "give a shorter step or period, or use consensus."
-        )
+        team.announce(Noted(_UNSTABLE.format(plan.flow.name)))
+        return plan, None
     filled, scale = chosen
     return replace(filled, initial=plan.initial, disturbance=plan.disturbance), scale
 
