@@ -154,7 +154,7 @@ class BaselineRun(Method):
         self.name = self.baseline.name
         self.shares = _FLOW_SHARES.format(self.baseline.shares)
         self.shares += _WHITENING_SHARES * self.posing.whiten
-        self.needs_rows = getattr(self.baseline, "minibatches", False)
+        self.needs_rows = self.baseline.minibatches
 
     def solver(self, team: Team, problem: LocalProblem) -> Solver[object]:
         def scheme(posed: Posed) -> Rounds[PosedScheme]:

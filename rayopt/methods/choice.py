@@ -25,9 +25,15 @@ from rayopt.methods.conditions import (
     settling_of,
 )
 from rayopt.methods.consensus.gains import gains_for
+from rayopt.methods.integrating.fitness import fitted, require_hessians
 from rayopt.methods.integrating.flowing import FlowPlan, Messaging
 from rayopt.methods.integrating.integrators import INTEGRATORS
-from rayopt.methods.integrating.stability import gradient_gain, gradient_is_explicit
+from rayopt.methods.integrating.probing import (
+    gradient_gain,
+    gradient_is_explicit,
+    inputs_read,
+    is_linear,
+)
 from rayopt.methods.iteration import Posing
 from rayopt.methods.live.admission import live_options, require_flow, require_live
 from rayopt.methods.options import AUTO, DEFAULT_TOL, SolverOptions
@@ -119,7 +125,7 @@ def _can_be_tuned(flow: Flow) -> bool:
     """Whether the flow's modes say how it will behave, and its costs' scale matters."""
     if isinstance(flow, AdaptiveSVM) or gradient_is_explicit(flow):
         return False
-    return gradient_gain(flow, 0.0) > 0
+    return not inputs_read(flow) and is_linear(flow) and gradient_gain(flow, 0.0) > 0
 
 
 def _tuning(
@@ -153,6 +159,7 @@ def _named_flow(
 ) -> Method:
     title, messaging, integrator = type(flow).__name__, messaging_of(options), options.integrator
     require_fit(title, flow.needs, network, traits)
+    require_hessians(flow, traits.smooth)
     if integrator is not None and integrator not in INTEGRATORS:
         raise InputError(
             f'There is no integrator "{integrator}". {suggestion(str(integrator), INTEGRATORS)}'
@@ -204,6 +211,7 @@ def _named_flow(
         mask=mask,
         disturbance=options.disturbance,
     )
+    plan = fitted(plan, network, messaging)
     could_be_tuned = not (request or options.step) and _can_be_tuned(flow)
     return NamedFlow(
         goal,

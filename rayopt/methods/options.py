@@ -58,7 +58,7 @@ class SolverOptions:
         parse=_gains,
     )
     integrator: str | None = option(
-        None, "For a flow: implicit, rk4 or euler.", "NAME", key="integrator.name"
+        None, "For a flow: implicit, rk4, euler or chebyshev.", "NAME", key="integrator.name"
     )
     step: float | None = option(
         None, "The fixed step of a flow or a baseline.", "H", key="integrator.step"
@@ -73,7 +73,7 @@ class SolverOptions:
     )
     trigger: Any = option(
         None,
-        "Send only when needed: local, centralized or periodic.",
+        "Send only when needed: local, dynamic, centralized or periodic.",
         "NAME",
         key="trigger.name",
         parse=str,

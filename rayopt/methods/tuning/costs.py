@@ -24,6 +24,7 @@ class _Wrapped(Cost):
         self.quadratic = cost.quadratic
         self.resolution = cost.resolution
         self.entries = cost.entries
+        self.row_count = cost.row_count
 
 
 class Scaled(_Wrapped):
@@ -38,6 +39,9 @@ class Scaled(_Wrapped):
 
     def gradient(self, x: Array) -> Array:
         return self.scale * self.cost.gradient(x)
+
+    def batch_gradient(self, x: Array, rows: Array, scale: float) -> Array:
+        return self.scale * self.cost.batch_gradient(x, rows, scale)
 
     def hessian_product(self, x: Array, v: Array) -> Array:
         return self.scale * self.cost.hessian_product(x, v)
@@ -108,6 +112,9 @@ class Whitened(_Wrapped):
 
     def gradient(self, x: Array) -> Array:
         return self._W @ self.cost.gradient(self._W @ x)
+
+    def batch_gradient(self, x: Array, rows: Array, scale: float) -> Array:
+        return self._W @ self.cost.batch_gradient(self._W @ x, rows, scale)
 
     def hessian_product(self, x: Array, v: Array) -> Array:
         return self._W @ self.cost.hessian_product(self._W @ x, self._W @ v)

@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from rayopt.flows import Flow
-from rayopt.methods.integrating.stability import response
+from rayopt.methods.integrating.probing import response
 from rayopt.networks.spectrum import DENSE_NODES, is_symmetric
 from rayopt.numerics.arrays import FLAT, TINY, Array, Csr
 
