@@ -3,8 +3,6 @@
 A saved trial is run again when its inputs change: the files that it reads, or the user's code.
 """
 
-import hashlib
-import inspect
 import itertools
 import json
 import math
@@ -13,25 +11,19 @@ import platform
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import partial
 from importlib import metadata
 from pathlib import Path
-from types import CodeType, FunctionType
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 import psutil
 from pydantic import Field
-from scipy import sparse
 
 from rayopt import __version__
-from rayopt.data.formats.files import File
-from rayopt.data.formats.urls import is_url
-from rayopt.data.sources.paths import find_files
 from rayopt.errors import InputError, suggestion
-from rayopt.experiments.build import build_options, paths_in
+from rayopt.experiments.build import build_options
+from rayopt.experiments.inputs import described, input_marks
 from rayopt.experiments.plugins import (
-    DIGEST,
     KINDS,
     Paths,
     Toml,
@@ -43,7 +35,6 @@ from rayopt.experiments.plugins import (
 )
 from rayopt.experiments.schema import (
     FORMAT,
-    NetworkSection,
     Section,
     overridden,
     read_settings,
@@ -60,101 +51,7 @@ from rayopt.runtime.options import ClusterOptions
 from rayopt.runtime.tasks import map_tasks
 from rayopt.runtime.worker import Failure, attempt
 
-_WORTH_HASHING = 64 << 20  # bytes; a larger file is known by its size and the time of its change
-_DEEPEST = 8  # levels of objects within an object that are followed; a closure can hold itself
-
 MAX_TRIALS = 100_000
-
-
-def _bytecode(code: CodeType) -> list[object]:
-    constants = [_bytecode(c) if isinstance(c, CodeType) else repr(c) for c in code.co_consts]
-    return [code.co_code.hex(), constants, code.co_names]
-
-
-def _source(thing: type | FunctionType) -> object:
-    """A digest of the whole file of a class or a function, since it may call anything there."""
-    if DIGEST in vars(thing):
-        return vars(thing)[DIGEST]
-    if (thing.__module__ or "").partition(".")[0] in ("rayopt", "builtins", "abc"):
-        return None
-    with suppress(OSError, TypeError):
-        return hashlib.sha256(Path(inspect.getfile(thing)).read_bytes()).hexdigest()
-    members = vars(thing).values() if isinstance(thing, type) else [thing]  # as in a notebook
-    return [
-        _bytecode(member.__code__) if inspect.isfunction(member) else member
-        for member in members
-        if inspect.isfunction(member) or isinstance(member, int | float | str)
-    ]
-
-
-def _described(value: Any, code: bool, depth: int = 0) -> object:
-    """An object as plain data that is the same in every process, with or without its `code`."""
-
-    def inner(part: object) -> object:
-        return _described(part, code, depth + 1) if depth < _DEEPEST else None
-
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, dict):
-        return {str(key): _described(item, code, depth) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_described(item, code, depth) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return hashlib.sha256(value.tobytes()).hexdigest() if depth else value.tolist()
-    if sparse.issparse(value):
-        return inner([value.tocoo().data, *value.tocoo().coords])
-    if isinstance(value, type):
-        return [value.__qualname__, *(map(_source, value.__mro__) if code else ())]
-    if inspect.isfunction(value):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__qualname__, code and _source(value), inner([cells, value.__defaults__])]
-    kept = {
-        name: part
-        for name, part in getattr(value, "__dict__", {}).items()
-        if not isinstance(getattr(type(value), name, None), cached_property) and name != "_known"
-    }
-    return [inner(type(value)), inner(kept) if kept else getattr(value, "__name__", None)]
-
-
-def _edge_lists(section: NetworkSection | str) -> Iterator[str]:
-    """Every name of a graph in a network's table. Some may be files."""
-    if isinstance(section, str):
-        yield section
-        return
-    for part in [section.graph, *(section.layers or ()), *(section.switching or ())]:
-        if isinstance(part, str | NetworkSection):
-            yield from _edge_lists(part)
-
-
-def _files_at(path: str) -> list[File]:
-    with suppress(InputError):  # the trial itself will say what is wrong
-        return list(find_files([path]))
-    return []
-
-
-def _fingerprint(file: File) -> str | tuple[int, int]:
-    if is_url(file.location) or file.stamp[0] > _WORTH_HASHING:
-        return file.stamp
-    return hashlib.sha256(Path(file.location).read_bytes()).hexdigest()
-
-
-def _input_marks(trials: list[Trial]) -> Iterator[tuple[str, int]]:
-    """For each trial, a digest of its inputs, and when its files last changed, in nanoseconds.
-
-    A saved trial is stale once its digest changes. A tuned value depends on every seed.
-    """
-    files_at, fingerprint = cache(_files_at), cache(_fingerprint)  # many trials read the same files
-    for trial in trials:
-        workload, base = trial.workload(), trial.base
-        names = [name for name in _edge_lists(workload.network) if (base / name).is_file()]
-        if data := workload.data:
-            names += [data.files] if isinstance(data.files, str) else data.files or []
-            names += [site.file for site in data.sites if not site.pin]
-        files = [file for path in paths_in(names, base) for file in files_at(path)]
-        inputs = [_described(trial.content, code=True), list(map(fingerprint, files))]
-        digest = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:20]
-        changed = max((file.stamp[1] or 0 for file in files), default=0)
-        yield " ".join([digest, *map(str, trial.seeds)]), changed
 
 
 class SweepFile(Section):
@@ -304,7 +201,7 @@ def _require_some_method(trials: list[Trial]) -> None:
 
 def _definition(trial: Trial, trials: list[Trial]) -> list[object]:
     """What identifies a trial in a sweep's folder. Any change to it orphans saved trials."""
-    definition = [_described(trial.content, code=False), trial.accuracy, trial.measure]
+    definition = [described(trial.content, code=False), trial.accuracy, trial.measure]
     if trial.tuned and trial.leader is not None:
         definition += [vars(trial.tuned), trials[trial.leader].content["seed"]]
     if trial.on_actors:
@@ -358,7 +255,7 @@ def bench(
         raise InputError('run_on = "actors" needs Ray, so the cluster cannot be inline.')
     folder = None if out is None else SweepFolder(out, overwrite)
     if folder is not None:
-        marks = list(_input_marks(trials))
+        marks = list(input_marks(trials))
         folder.begin(result, [_definition(trial, trials) for trial in trials], marks)
     with Interrupts():
         for index, outcome in _outcomes(trials, result.trials, where):
