@@ -1,8 +1,9 @@
-"""A digest of a trial's inputs, which tells when a saved one is stale: its files and its code."""
+"""What identifies a saved trial, and when it is stale: its files, its code or its rules changed."""
 
 import hashlib
 import inspect
 import json
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, cached_property
@@ -17,7 +18,7 @@ from rayopt.data.formats.files import File
 from rayopt.data.formats.urls import is_url
 from rayopt.data.sources.paths import find_files
 from rayopt.errors import InputError
-from rayopt.experiments.build import paths_in
+from rayopt.experiments.build import build_options, paths_in
 from rayopt.experiments.plugins import (
     DIGEST,
 )
@@ -25,6 +26,9 @@ from rayopt.experiments.schema import (
     NetworkSection,
 )
 from rayopt.experiments.trial import Trial
+from rayopt.flows import FLOWS
+from rayopt.methods.choice import canonical, resolve
+from rayopt.results.sweeps import Identity
 
 _WORTH_HASHING = 64 << 20  # bytes; a larger file is known by its size and the time of its change
 _DEEPEST = 8  # levels of objects within an object that are followed; a closure can hold itself
@@ -51,18 +55,18 @@ def _source(thing: type | FunctionType) -> object:
     ]
 
 
-def described(value: Any, code: bool, depth: int = 0) -> object:
+def _described(value: Any, code: bool, depth: int = 0) -> object:
     """An object as plain data that is the same in every process, with or without its `code`."""
 
     def inner(part: object) -> object:
-        return described(part, code, depth + 1) if depth < _DEEPEST else None
+        return _described(part, code, depth + 1) if depth < _DEEPEST else None
 
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, dict):
-        return {str(key): described(item, code, depth) for key, item in value.items()}
+        return {str(key): _described(item, code, depth) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [described(item, code, depth) for item in value]
+        return [_described(item, code, depth) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return hashlib.sha256(value.tobytes()).hexdigest() if depth else value.tolist()
     if sparse.issparse(value):
@@ -102,7 +106,7 @@ def _fingerprint(file: File) -> str | tuple[int, int]:
     return hashlib.sha256(Path(file.location).read_bytes()).hexdigest()
 
 
-def input_marks(trials: list[Trial]) -> Iterator[tuple[str, int]]:
+def input_marks(trials: list[Trial]) -> Iterator[tuple[str, float]]:
     """For each trial, a digest of its inputs, and when its files last changed, in nanoseconds.
 
     A saved trial is stale once its digest changes. A tuned value depends on every seed.
@@ -115,7 +119,46 @@ def input_marks(trials: list[Trial]) -> Iterator[tuple[str, int]]:
             names += [data.files] if isinstance(data.files, str) else data.files or []
             names += [site.file for site in data.sites if not site.pin]
         files = [file for path in paths_in(names, base) for file in files_at(path)]
-        inputs = [described(trial.content, code=True), list(map(fingerprint, files))]
+        inputs = [_described(trial.content, code=True), list(map(fingerprint, files))]
         digest = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:20]
         changed = max((file.stamp[1] or 0 for file in files), default=0)
-        yield " ".join([digest, *map(str, trial.seeds)]), changed
+        mark = " ".join([digest, *map(str, trial.seeds)])
+        if _ran_otherwise_before(trial):
+            yield f"{mark} standardised", math.inf
+        else:
+            yield mark, changed
+
+
+def _ran_otherwise_before(trial: Trial) -> bool:
+    """Whether 0.2.0 ran this trial on unscaled columns, or a flow with its defaults unchosen."""
+    workload = trial.workload()
+    is_flow = canonical(workload.method.name) in FLOWS
+    return trial.is_posed_by_the_sweep or bool(
+        is_flow and workload.run.standardize and workload.data
+    )
+
+
+def _single_keys(trial: Trial) -> Iterator[list[object]]:
+    """Yield each way in which 0.2.0, which tuned one key at most, may have known this trial."""
+    assert trial.tuned is not None
+    if not trial.tuned.whole:
+        named = dict.fromkeys(trial.tuned.searched) | trial.tuned.listed
+        for key, values in named.items():
+            numeric = values and all(isinstance(value, int | float) for value in values)
+            floats = [float(value) for value in values or ()] if numeric else None
+            yield [{"key": key.removeprefix("method."), "values": floats}]
+        return
+    workload = trial.workload()
+    for name in vars(resolve(build_options(workload).method, True)):
+        yield [] if name in workload.method.table else [{"key": name, "values": None}]
+
+
+def identity_of(trial: Trial, trials: list[Trial]) -> Identity:
+    """What identifies a trial in a sweep's folder. Any change to it orphans saved trials."""
+    common = [_described(trial.content, code=False), trial.accuracy, trial.measure]
+    place = ["actors"] if trial.on_actors else []
+    if trial.tuned is None or trial.leader is None:
+        return Identity([*common, *place])
+    seed = trials[trial.leader].content["seed"]
+    former = [[*common, *key, *([seed] if key else []), *place] for key in _single_keys(trial)]
+    return Identity([*common, vars(trial.tuned), seed, *place], former)

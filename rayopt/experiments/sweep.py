@@ -9,7 +9,6 @@ import math
 import os
 import platform
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from importlib import metadata
@@ -20,9 +19,9 @@ import psutil
 from pydantic import Field
 
 from rayopt import __version__
-from rayopt.errors import InputError, suggestion
-from rayopt.experiments.build import build_options
-from rayopt.experiments.inputs import described, input_marks
+from rayopt.errors import InputError
+from rayopt.experiments.build import build_options, standardises
+from rayopt.experiments.inputs import identity_of, input_marks
 from rayopt.experiments.plugins import (
     KINDS,
     Paths,
@@ -36,22 +35,29 @@ from rayopt.experiments.plugins import (
 from rayopt.experiments.schema import (
     FORMAT,
     Section,
+    Workload,
+    in_full,
     overridden,
     read_settings,
     read_toml,
     validated,
 )
-from rayopt.experiments.trial import Outcome, Trial, Tuned, failed, run_trial, tunable
-from rayopt.methods.choice import canonical
+from rayopt.experiments.search import Outcome
+from rayopt.experiments.trial import Trial, failed, run_trial
+from rayopt.experiments.tuning import Tuned, as_wished, left_open, wishes_in
 from rayopt.report.sweep_page import write_sweep_report
 from rayopt.results.files import plain
-from rayopt.results.sweeps import Sweep, SweepFolder
+from rayopt.results.sweeps import TUNING, Sweep, SweepFolder
 from rayopt.runtime.interrupts import Interrupts
 from rayopt.runtime.options import ClusterOptions
 from rayopt.runtime.tasks import map_tasks
 from rayopt.runtime.worker import Failure, attempt
 
 MAX_TRIALS = 100_000
+_ALL_STANDARDISED = (
+    "Every row runs on standardised columns, those that give gains or a step too. To run all on "
+    "the data as it is, set run.standardize = false in the workload."
+)
 
 
 class SweepFile(Section):
@@ -63,7 +69,7 @@ class SweepFile(Section):
     seeds: list[int] | int = 1
     accuracy: float = Field(1e-6, gt=0)
     measure: list[Literal["l2_gain"]] = []
-    tune: bool | dict[str, dict[str, list[float] | Literal["auto"]]] = False
+    tune: bool | Toml = False
     run_on: Literal["inline", "actors"] = "inline"
 
 
@@ -139,22 +145,39 @@ def environment() -> dict[str, object]:
     }
 
 
-def _tuned(spec: SweepFile, trial: Trial) -> Tuned | None:
-    """What the sweep tunes for this trial's method, if anything."""
-    if isinstance(spec.tune, bool):
-        with suppress(InputError):  # the trial will say what is wrong with its method
-            key = tunable(trial) if spec.tune else None
-            return Tuned(key) if key else None
+def _posed_alike(content: Toml, rows: list[Trial], tunes: bool) -> list[Trial]:
+    """Decide once, for all rows on data that do not say, whether its columns are standardised.
+
+    They are, unless nothing is tuned, and the workload and every row give their own gains.
+    """
+    workloads = [row.workload() for row in rows]
+    undecided = {k: w for k, w in enumerate(workloads) if w.data and w.run.standardize is None}
+    if not undecided:
+        return rows
+    unvaried = {k: v for k, v in in_full(content).items() if k in ("method", "integrator", "run")}
+    data = rows[min(undecided)].content["data"]
+    alone = validated(Workload, unvaried | {"data": data}, "The sweep's workload")
+    standardize = alone.run.standardize
+    if standardize is None:
+        standardize = tunes or any(map(standardises, [alone, *undecided.values()]))
+    return [
+        replace(row, standardize=standardize) if k in undecided else row
+        for k, row in enumerate(rows)
+    ]
+
+
+def _left_open(row: Trial) -> Tuned | None:
+    try:
+        return left_open(row.workload())
+    except InputError:  # the trial will say what is wrong with its method
         return None
-    asked = {canonical(name): keys for name, keys in spec.tune.items()}
-    keys = asked.get(canonical(trial.workload().method.name))
-    if keys is None:
-        return None
-    if len(keys) != 1 or [] in keys.values():
-        raise InputError('Tune one key for each method: nids.step = [0.1, 0.2], or = "auto".')
-    ((key, values),) = keys.items()
-    build_options(trial.workload({f"method.{key}": 1 / 2 if values == "auto" else values[0]}))
-    return Tuned(key, None if values == "auto" else tuple(values))
+
+
+def _tuned(tune: bool | Toml, rows: list[Trial]) -> list[Tuned | None]:
+    """What the sweep tunes for each row, if anything."""
+    if isinstance(tune, bool):
+        return [_left_open(row) if tune else None for row in rows]
+    return as_wished(wishes_in(tune), [row.workload for row in rows])
 
 
 def plan_sweep(
@@ -167,24 +190,24 @@ def plan_sweep(
     if isinstance(content, str):
         path = base / content
         content, base = read_toml(path), path.parent
-    trials: list[Trial] = []
-    settings, known = [], load_plugins(plugins)
     seeds = spec.seeds if isinstance(spec.seeds, list) else range(spec.seeds)
-    for cells, changes in _points(spec):
+    known, points, rows = load_plugins(plugins), _points(spec), []
+    for _, changes in points:
         point = with_plugins(overridden(content, changes | {"seed": seeds[0]}), known)
-        first = Trial(point, base, spec.accuracy, tuple(spec.measure))
-        first.workload()  # a misspelt key is the file's fault, not a trial's
-        first = replace(first, tuned=_tuned(spec, first), on_actors=spec.run_on == "actors")
-        if first.tuned:
-            first = replace(first, leader=len(trials), seeds=tuple(seeds))
-        for seed in seeds:
-            trials.append(replace(first, content=point | {"seed": seed}))
-            settings.append(cells | {"seed": seed})
-    methods = {canonical(trial.workload().method.name) for trial in trials[:: len(seeds)]}
-    for name in set(map(canonical, {} if isinstance(spec.tune, bool) else spec.tune)) - methods:
-        raise InputError(f"tune.{name}: the sweep has no such method. {suggestion(name, methods)}")
-    _require_some_method(trials)
-    return Sweep(spec.title or Path(source).stem, spec.accuracy, settings, environment()), trials
+        on_actors = spec.run_on == "actors"
+        rows.append(Trial(point, base, spec.accuracy, tuple(spec.measure), on_actors=on_actors))
+    rows = _posed_alike(content, rows, bool(spec.tune))
+    _require_some_method(rows)
+    trials: list[Trial] = []
+    for row, tuned in zip(rows, _tuned(spec.tune, rows), strict=True):
+        if tuned:
+            row = replace(row, tuned=tuned, leader=len(trials), seeds=tuple(seeds))
+        trials += [replace(row, content=row.content | {"seed": seed}) for seed in seeds]
+    settings = [cells | {"seed": seed} for cells, _ in points for seed in seeds]
+    result = Sweep(spec.title or Path(source).stem, spec.accuracy, settings, environment())
+    if any(row.is_posed_by_the_sweep for row in rows):
+        result.notes.append(_ALL_STANDARDISED)
+    return result, trials
 
 
 def _require_some_method(trials: list[Trial]) -> None:
@@ -199,38 +222,30 @@ def _require_some_method(trials: list[Trial]) -> None:
     raise fault
 
 
-def _definition(trial: Trial, trials: list[Trial]) -> list[object]:
-    """What identifies a trial in a sweep's folder. Any change to it orphans saved trials."""
-    definition = [described(trial.content, code=False), trial.accuracy, trial.measure]
-    if trial.tuned and trial.leader is not None:
-        definition += [vars(trial.tuned), trials[trial.leader].content["seed"]]
-    if trial.on_actors:
-        definition.append("actors")
-    return definition
-
-
 def _outcomes(
     trials: list[Trial], ended: dict[int, Outcome], where: ClusterOptions
 ) -> Iterator[tuple[int, Outcome | Failure]]:
     """Run the trials that have not `ended`, and yield each one's index and outcome.
 
-    A point's first seed is tuned on. Its other seeds follow, with the value that was chosen.
+    A point's first seed is tuned on. Its other seeds follow, with the settings that were chosen.
     """
     for following in (False, True):
-        ready = {}
+        side_by_side: dict[int, Trial] = {}
+        alone: dict[int, Trial] = {}  # so that none slows another
         for k, trial in enumerate(trials):
             if k in ended or following != (trial.leader not in (None, k)):
                 continue
             if following:
-                value = ended[trial.leader or 0]["row"].get("tuned_value")
-                trial = replace(trial, value=value, tuned=trial.tuned if value else None)
-            ready[k] = trial
-        indices = list(ready)
-        if trials[0].on_actors:  # one at a time, so that none slows another
-            yield from ((k, attempt(partial(run_trial, where=where), ready[k])) for k in indices)
-        else:
-            done = map_tasks(run_trial, list(ready.values()), where)
-            yield from ((indices[place], outcome) for place, outcome in done)
+                row = ended[trial.leader or 0]["row"]
+                chosen = {name: row[name] for name in TUNING if name in row}
+                trial = replace(trial, chosen=chosen, tuned=None)
+            needs_actors = trial.on_actors or (trial.workload().run.live and not where.inline)
+            (alone if needs_actors else side_by_side)[k] = trial
+        indices = list(side_by_side)
+        for place, outcome in map_tasks(run_trial, list(side_by_side.values()), where):
+            yield indices[place], outcome
+        for k, trial in alone.items():
+            yield k, attempt(partial(run_trial, where=where), trial)
 
 
 def bench(
@@ -256,7 +271,7 @@ def bench(
     folder = None if out is None else SweepFolder(out, overwrite)
     if folder is not None:
         marks = list(input_marks(trials))
-        folder.begin(result, [_definition(trial, trials) for trial in trials], marks)
+        folder.begin(result, [identity_of(trial, trials) for trial in trials], marks)
     with Interrupts():
         for index, outcome in _outcomes(trials, result.trials, where):
             if isinstance(outcome, Failure):

@@ -1,142 +1,32 @@
-"""One trial of a sweep: a workload, perhaps tuned, against a centrally computed optimum.
-
-Tuning finds the step or gain with which a method takes the fewest rounds on one problem.
-"""
+"""One trial of a sweep: a workload, perhaps tuned, against a centrally computed optimum."""
 
 import math
+import signal
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rayopt.errors import InputError, RayoptError
-from rayopt.experiments.build import build_costs, build_options
+from rayopt.experiments.build import build_costs, build_options, standardises
 from rayopt.experiments.plugins import Toml
 from rayopt.experiments.run import prepare
 from rayopt.experiments.schema import Workload, overridden, validated
-from rayopt.methods.choice import resolve
+from rayopt.experiments.search import Outcome, Run
+from rayopt.experiments.tuning import Tuned, tune
+from rayopt.linear.fit import Launch
 from rayopt.networks import Network
 from rayopt.numerics.arrays import Array
 from rayopt.results.result import Result
 from rayopt.results.sweeps import COSTS
 from rayopt.runtime.options import ClusterOptions
 
-Outcome = dict[str, Any]  # a trial as it is saved in JSON: its "row" of the table, and its "curve"
-Run = Callable[[float | None, int | None], Outcome]  # given a value to try, and a limit on rounds
-
-_STRIDES = 4.0, 2.0, 2**0.5, 2**0.25  # each search starts from the best of the one before
-_MOST_STRIDES = 6  # in one direction, which reaches 4,000 times the default
-# An improvement is under this share of the best: of its rounds; of its last error, whose order says
-# less; or of a failure. `_rank` gives the index.
-_BETTER = 0.99, 0.8, 1.0
-_RETREATS = 8  # of the finest stride, down to a quarter of the best value
-
 _CURVE_POINTS = 300  # that are kept of a run's history, which is enough for a plot
-
-
-@dataclass(frozen=True)
-class Tuned:
-    """Which key of the method's table is tuned, and over which values."""
-
-    key: str
-    values: Sequence[float] | None = None  # None to search
-
-
-def _rank(outcome: Outcome) -> tuple[int, float]:
-    """A run that reaches the accuracy is ranked by its rounds, and any other by its last error."""
-    row = outcome["row"]
-    if row["reached"] and (row["status"] == "converged" or not outcome["cut_short"]):
-        return 0, row["rounds"]
-    failed = row["status"] in ("diverged", "failed") or math.isnan(row["error"])
-    return (2, math.inf) if failed else (1, row["error"])
-
-
-def _arrived(outcome: Outcome) -> bool:
-    return _rank(outcome)[0] == 0
-
-
-class _Search:
-    """The best value so far, and its outcome."""
-
-    def __init__(self, run: Run, value: float, outcome: Outcome) -> None:
-        self._run = run
-        self.value = value
-        self.outcome = outcome
-        self._tried = {f"{value:.3g}"} if value else set()
-
-    @property
-    def found(self) -> bool:
-        return _arrived(self.outcome)
-
-    def improves(self, value: float) -> bool:
-        """Try a value, and keep it if it is better. It gets only as many rounds as the best."""
-        if f"{value:.3g}" in self._tried:
-            return False
-        self._tried.add(f"{value:.3g}")
-        outcome = self._run(value, self.outcome["row"]["total_rounds"] if self.found else None)
-        kind, best = _rank(self.outcome)
-        if _rank(outcome) >= (kind, _BETTER[kind] * best):
-            return False
-        self.value, self.outcome = value, outcome
-        return True
-
-    def climb(self, factor: float) -> bool:
-        """Multiply the value by `factor` while that helps, and return whether it did."""
-        start = self.value
-        for _ in range(_MOST_STRIDES):
-            if not self.improves(float(f"{self.value * factor:.3g}")):
-                break
-        return bool(self.value != start)
-
-
-def _searched(run: Run, tuned: Tuned, default: float | None) -> _Search:
-    if tuned.values:
-        search = _Search(run, tuned.values[0], run(tuned.values[0], None))
-        for value in tuned.values[1:]:
-            search.improves(value)
-        return search
-    first = run(default, None)
-    start = default or first["details"].get(tuned.key) or 1.0
-    search = _Search(run, start, first)
-    for k in range(1, _MOST_STRIDES):
-        if _rank(search.outcome)[0] < 2:
-            break
-        search.improves(float(f"{start / _STRIDES[0] ** k:.3g}"))
-    for stride in _STRIDES:
-        if not search.climb(stride):
-            search.climb(1 / stride)
-        if not search.found and stride <= _STRIDES[1]:
-            break  # finer strides would each cost a run of full length
-    return search
-
-
-def _smaller(value: float, tuned: Tuned) -> list[float]:
-    if tuned.values:
-        return sorted((listed for listed in tuned.values if listed < value), reverse=True)
-    return [float(f"{value / _STRIDES[-1] ** k:.3g}") for k in range(1, _RETREATS + 1)]
-
-
-def _best_of(runs: Sequence[Run], tuned: Tuned, default: float | None) -> tuple[float, Outcome]:
-    """The best value, and its outcome on the first of `runs`, which has one for each seed.
-
-    Without a `default`, the method chooses its own, and the first run tells which. The best step
-    on one seed lies at the edge of stability, so it is lowered until it holds on the others too.
-    """
-    first, *others = runs
-    search = _searched(first, tuned, default)
-    for value in [search.value, *_smaller(search.value, tuned)]:
-        outcome = search.outcome if value == search.value else first(value, None)
-        if not _arrived(outcome):
-            break
-        if all(_arrived(run(value, None)) for run in others):
-            return value, outcome
-    return search.value, search.outcome
 
 
 @dataclass(frozen=True)
@@ -145,15 +35,34 @@ class Trial:
     base: Path
     accuracy: float
     measure: tuple[str, ...]
+    standardize: bool | None = None  # as the sweep has decided for all its rows
     tuned: Tuned | None = None
-    value: float | None = None  # the tuned value, once it is known
-    leader: int | None = None  # the index of the trial that chooses it
-    seeds: tuple[int, ...] = ()  # all those on which that value must work
+    chosen: Toml | None = None  # the row's columns on its tuning, once that is done
+    leader: int | None = None  # the index of the trial that does it
+    seeds: tuple[int, ...] = ()  # all those on which its result must work
     on_actors: bool = False
 
     def workload(self, changes: Toml | None = None) -> Workload:
-        content = overridden(self.content, {"cluster": {"address": "inline"}} | (changes or {}))
+        own = {"cluster": {"address": "inline"}, "run.standardize": self.standardize}
+        content = overridden(self.content, own | (changes or {}))
         return validated(Workload, content, "The sweep's workload")
+
+    @property
+    def is_posed_by_the_sweep(self) -> bool:
+        """Whether the sweep standardises its data, though its workload alone would not."""
+        if not self.standardize:
+            return False
+        return not standardises(replace(self, standardize=None).workload())
+
+
+def _run(prepared: Launch, where: ClusterOptions | None = None) -> Result:
+    """Run, and pass on any Ctrl-C or SIGTERM that the run took: it is meant for the sweep."""
+    result = prepared.program.run(where or prepared.cluster)
+    if result.details.get("signal") == "SIGTERM":
+        raise SystemExit(128 + signal.SIGTERM)
+    if "signal" in result.details:
+        raise KeyboardInterrupt
+    return result
 
 
 def central_optimum(trial: Trial) -> Array | float:
@@ -164,8 +73,7 @@ def central_optimum(trial: Trial) -> Array | float:
     workload = Trial(kept | {"run": start}, trial.base, 0.0, ()).workload({"method": "newton"})
     svm = workload.data is not None and workload.data.problem == "svm"
     workload.run.tol = max(trial.accuracy / 1000, 1e-9 if svm else 1e-12)
-    prepared = prepare(workload, trial.base)
-    result = prepared.program.run(prepared.cluster)
+    result = _run(prepare(workload, trial.base))
     if not result.converged:
         raise InputError(f"The central optimum could not be computed. {result.message}")
     if svm and len(result.summary["classes"]) > 2:
@@ -186,31 +94,24 @@ def _reached(history: dict[str, Array], accuracy: float) -> dict[str, float]:
     return {name: float(columns[name][first]) if name in columns else math.nan for name in COSTS}
 
 
-def tunable(trial: Trial) -> str | None:
-    """The key of the method's table that a sweep would tune, unless the trial has set it."""
-    workload = trial.workload()
-    method = resolve(build_options(workload).method, True)
-    names = [each.name for each in fields(method)] if is_dataclass(method) else []
-    gains = (name for name in names if type(getattr(method, name)) in (int, float))
-    key = getattr(method, "tunes", None) or next(gains, None)
-    stepped = key == "step" and workload.integrator.step is not None
-    return None if key in workload.method.table or stepped else key
-
-
 def run_trial(trial: Trial, where: ClusterOptions | None = None) -> Outcome:
     """Run inline, or with an actor for each agent on the cluster `where`. Tuning is inline."""
     began, optimum = time.perf_counter(), central_optimum(trial)
-    value, outcome = trial.value, None
-    if trial.tuned and value is None:
-        default = getattr(resolve(build_options(trial.workload()).method, True), trial.tuned.key)
+    chosen = trial.chosen or {}
+    if trial.tuned and not chosen:
         runs: list[Run] = [partial(_try, trial, optimum), *_on_other_seeds(trial)]
-        value, outcome = _best_of(runs, trial.tuned, default)
-    if outcome is None or where is not None:
-        outcome = _outcome(trial, optimum, value, None, where)
-    row = outcome["row"] | {"wall_seconds": time.perf_counter() - began}
-    if trial.tuned:
-        row |= {"tuned": trial.tuned.key, "tuned_value": value}
+        chosen = tune(trial.tuned, trial.workload(_simulated(trial)), runs)
+    outcome = _outcome(trial, optimum, chosen.get("tuned_settings", {}), where)
+    row = outcome["row"] | {"wall_seconds": time.perf_counter() - began} | chosen
     return {"row": row, "curve": outcome["curve"]}
+
+
+def _simulated(trial: Trial) -> Toml:
+    """The changes that put a live run into simulated time, in which it is tuned."""
+    workload = trial.workload()
+    if not workload.run.live:
+        return {}
+    return {"run.live": False, "trigger": None if workload.trigger else "local"}
 
 
 def _on_other_seeds(trial: Trial) -> Iterator[Run]:
@@ -226,30 +127,23 @@ def failed(message: str) -> Outcome:
     return {"row": row, "curve": {}}
 
 
-def _try(trial: Trial, optimum: Array | float, value: float | None, rounds: int | None) -> Outcome:
-    """Run with one value while tuning. A value that the method refuses is a failed run."""
+def _try(trial: Trial, optimum: Array | float, settings: Toml, rounds: int | None) -> Outcome:
+    """Run with some settings while tuning. Those that the method refuses make a failed run."""
+    changes = _simulated(trial) | settings | {"run.max_rounds": rounds}
     try:
-        return _outcome(trial, optimum, value, rounds, None)
+        return _outcome(replace(trial, measure=()), optimum, changes, None)
     except RayoptError as error:
-        return failed(str(error)) | {"details": {}}
+        return failed(str(error))
 
 
 def _outcome(
-    trial: Trial,
-    optimum: Array | float,
-    value: float | None,
-    rounds: int | None,
-    where: ClusterOptions | None,
+    trial: Trial, optimum: Array | float, changes: Toml, where: ClusterOptions | None
 ) -> Outcome:
-    changes: Toml = {"run.tol": trial.accuracy, "run.max_rounds": rounds}
-    if trial.tuned:  # the value must not decide, as a given one would, whether to standardise
-        changes["run.standardize"] = build_options(trial.workload()).standardize
-        changes[f"method.{trial.tuned.key}"] = value
-    workload = trial.workload(changes)
+    workload = trial.workload(changes | {"run.tol": trial.accuracy})
     # Staying within the accuracy is what counts, so a flow that swings through it runs on.
     prepared = prepare(workload, trial.base, reference=optimum, tol=trial.accuracy / 10)
     where = where and replace(where, actors=len(prepared.program.names), keep_actors=True)
-    result = prepared.program.run(where or prepared.cluster)
+    result = _run(prepared, where)
     history = _history(result, optimum)
     costs = _reached(history, trial.accuracy)
     row = {"status": result.status, "reached": not math.isnan(costs["rounds"])} | costs
@@ -267,7 +161,7 @@ def _outcome(
     curve = {
         name: drawn[name][picks] if len(drawn.get(name, ())) else np.zeros(0) for name in names
     }
-    return {"row": row, "curve": curve, "details": result.details, "cut_short": rounds is not None}
+    return {"row": row, "curve": curve, "details": result.details}
 
 
 def _history(result: Result, optimum: Array | float) -> dict[str, Array]:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,7 +44,7 @@ COSTS = (
 QUARTILES = "_q25", "_q75"  # what follows a cost's name in the summary
 METHOD_AXES = ("method", "flow", "method.name", "flow.name")
 MEASURES = ("error", "lambda2", "adapted_lambda2", "l2_gain", "l2_bound")
-_TUNING = ("tuned", "tuned_value", "tuned_settings", "tuning_runs")  # the same for all seeds
+TUNING = ("tuned", "tuned_value", "tuned_settings", "tuning_runs")  # the same for all seeds
 
 
 def as_toml(settings: Json) -> str:
@@ -97,11 +98,23 @@ class Sweep:
             ):
                 known = group[name].dropna()
                 row[name] = bool(known.all()) if len(known) else None
-            row |= {name: group[name].iloc[0] for name in _TUNING if name in group}
+            row |= {name: group[name].iloc[0] for name in TUNING if name in group}
             rows.append(
                 row | {name: group[name].quantile(0.5) for name in MEASURES if name in group}
             )
         return pd.DataFrame(rows)
+
+
+class Identity(NamedTuple):
+    """What tells a trial from any other, as plain data."""
+
+    present: object
+    former: Sequence[object] = ()  # under which an earlier release may have saved it, tuned less
+
+
+def _key(definition: object) -> str:
+    text = json.dumps(definition, sort_keys=True, default=plain)
+    return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
 class SweepFolder:
@@ -112,25 +125,25 @@ class SweepFolder:
             refuse_strangers(self.path, others)
 
     def begin(
-        self, sweep: Sweep, definitions: Sequence[object], inputs: list[tuple[str, int]]
+        self, sweep: Sweep, identities: Sequence[Identity], inputs: list[tuple[str, float]]
     ) -> None:
         """Fill in the trials that the folder already has. A grid may grow, but not lose trials.
 
         `inputs` has, for each trial, a digest of its files and code, and the files' last change.
         """
         self._inputs = inputs
-        texts = [json.dumps(d, sort_keys=True, default=plain) for d in definitions]
-        self._keys = [hashlib.sha256(text.encode()).hexdigest()[:20] for text in texts]
+        self._keys = [_key(identity.present) for identity in identities]
         saved = {path.stem: path for path in (self.path / TRIALS).glob("?" * 20 + ".json")}
-        if not self.overwrite and (lost := set(saved) - set(self._keys)):
+        former = {_key(each) for identity in identities for each in identity.former}
+        outdated = (former & set(saved)) - set(self._keys)
+        if not self.overwrite and (lost := set(saved) - set(self._keys) - outdated):
             raise InputError(
                 f"{self.path} holds {len(lost)} trials of a different sweep. Choose another "
                 "folder, or pass --overwrite to discard them."
             )
         make_folder(self.path / TRIALS)
-        if self.overwrite:
-            for path in saved.values():
-                path.unlink()
+        for key in saved if self.overwrite else outdated:
+            saved[key].unlink()
         plan = {
             name: getattr(sweep, name) for name in ("title", "accuracy", "settings", "environment")
         }
@@ -140,10 +153,10 @@ class SweepFolder:
         for k in stale:
             del sweep.trials[k]
             self._file(k).unlink(missing_ok=True)
-        if stale:
+        if count := len(stale) + (0 if self.overwrite else len(outdated)):
             sweep.notes.append(
-                f"Saved trials were run again ({len(stale):,}), because a data file, your own "
-                "code or the seeds to tune on had changed."
+                f"Saved trials were run again ({count:,}), because a data file, your own code, "
+                "the seeds to tune on or rayopt's way of running them had changed."
             )
 
     def _file(self, index: int) -> Path:
@@ -152,6 +165,9 @@ class SweepFolder:
     def _is_stale(self, index: int, trial: Json) -> bool:
         """Whether a saved trial's inputs have changed. One of 0.1.0 has only its file's time."""
         digest, changed = self._inputs[index]
+        row = trial["row"]
+        if row["status"] == "interrupted" or " Interrupted with " in row.get("message", ""):
+            return True  # 0.2.0 saved the trial that Ctrl-C had stopped
         if "inputs" in trial:
             return bool(trial["inputs"] != digest)
         return changed > self._file(index).stat().st_mtime_ns
