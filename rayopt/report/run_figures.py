@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from rayopt.numerics.arrays import Array
+from rayopt.report.live_figures import LIVE_FIGURE_NAMES, live_panels
 from rayopt.report.page import COLOURS, DASHES, GUIDE, Panel, label_counts, literal
 from rayopt.results.result import Result, waits
 
@@ -37,6 +38,7 @@ FIGURE_NAMES = [
     *("network", "error_rounds", "error_bytes", "events", "weights", "connectivity", "layers"),
     *("trajectories", "trajectories_[2-6]", "optimal_value", "outputs", "outputs_in_time"),
     *("error_gradient_calls", "agent_errors", "intervals", "spectrum"),
+    *LIVE_FIGURE_NAMES,
 ]
 
 
@@ -386,7 +388,7 @@ def _shard_panels(result: Result) -> list[Panel]:
 
 def run_panels(result: Result) -> list[Panel]:
     """Return the panels about how the run went, as against those about its model."""
-    panels = _error_panels(result) + _path_panels(result)
+    panels = _error_panels(result) + _path_panels(result) + live_panels(result)
     if result.graphs:
         title = "Network"
         if len(result.graphs) > 1:
