@@ -132,10 +132,8 @@ def input_marks(trials: list[Trial]) -> Iterator[tuple[str, float]]:
 def _ran_otherwise_before(trial: Trial) -> bool:
     """Whether 0.2.0 ran this trial on unscaled columns, or a flow with its defaults unchosen."""
     workload = trial.workload()
-    is_flow = canonical(workload.method.name) in FLOWS
-    return trial.is_posed_by_the_sweep or bool(
-        is_flow and workload.run.standardize and workload.data
-    )
+    flow_on_data = workload.data is not None and canonical(workload.method.name) in FLOWS
+    return trial.is_posed_by_the_sweep or (flow_on_data and bool(workload.run.standardize))
 
 
 def _single_keys(trial: Trial) -> Iterator[list[object]]:

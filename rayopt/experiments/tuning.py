@@ -201,9 +201,7 @@ def _flow_starts(workload: Workload, keys: Sequence[str], run: Run) -> Iterator[
     # Between two messages the integrator only computes, so it has no bearing on the rounds.
     integrators = [workload.integrator.name]
     if not (_INTEGRATOR in given or options.trigger or options.faults):
-        integrators = sorted(
-            INTEGRATORS, key=lambda name: name != "implicit"
-        )  # the likeliest first
+        integrators = sorted(INTEGRATORS, key=lambda name: name != "implicit")  # likeliest first
     for integrator in integrators:
         named: Toml = {_INTEGRATOR: integrator} if integrator else {}
         modelled = None if _SCALE in given else _choices(run, named | {_SCALE: AUTO})

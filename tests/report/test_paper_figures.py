@@ -145,3 +145,15 @@ def test_the_tables_compile_with_no_package_and_fit_the_page(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout
     assert "Overfull" not in done.stdout and "too large" not in done.stdout
+
+
+def test_a_run_to_a_set_time_draws_the_true_optimum(tmp_path):
+    RunFolder(tmp_path).save(solve(COSTS, "ring", method="diminishing-gradient", until=0.3))
+    result = rayopt.load(tmp_path)
+    assert np.linalg.norm(result.x - OPTIMUM) > 0.3 * np.linalg.norm(OPTIMUM)
+    line = drawn(run_panels(result), "trajectories").axes[0].lines[-1]
+    assert (line.get_label(), line.get_ydata()[0]) == ("optimum", pytest.approx(OPTIMUM[0]))
+    errors = [
+        line.get_ydata()[-1] for line in drawn(run_panels(result), "agent_errors").axes[0].lines
+    ]
+    np.testing.assert_allclose(errors, np.linalg.norm(result.states - OPTIMUM, axis=1))
