@@ -145,7 +145,7 @@ def _held_out_scores(
     if unfinished:
         text = (
             f"The fit did not converge for {unfinished} of the {len(filled)} folds, so the "
-            "probabilities may be too bold. Lower C, or pass --penalty-units standard."
+            "probabilities may be off. Lower C, scale the columns, or use newton or tree-newton."
         )
         team.announce(Warned(text))
     return held_out

@@ -1,5 +1,6 @@
 """The reliability diagram: how often a classifier's probabilities come true."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from rayopt.results.summary.probabilities import judged_rows
 _Z = 1.96  # standard errors to either side, for 95%
 _MARGIN = 0.02  # of an axis, so that a dot at 0 or 1 shows whole
 _COUNTS_AT = (0.0, -0.3, 1.0, 0.24)  # the strip of counts, in the diagram's own widths and heights
+_MOST_TICKS = 4  # that fit beside that strip
 _TALL = (SIZE[0], 4.8)  # inches, for the diagram and that strip
 _CLASS_WIDTH = 24  # characters of a class's name that fit along an axis
 
@@ -50,7 +52,11 @@ def _diagram(summary: Json, axes: Axes) -> None:
     axes.tick_params(labelbottom=False)
     axes.legend(loc="best")
     counts.set(yscale="log", ylabel="rows", xlabel=f"{stated}, the mean of a bin of rows")
-    counts.set_ylim(1, 2 * counts.get_ylim()[1])
+    most = counts.dataLim.ymax
+    decades = [10**k for k in range(len(f"{most:.0f}"))]
+    decades = decades[:: math.ceil(len(decades) / _MOST_TICKS)]
+    counts.set_yticks(decades, [f"{count:,}" for count in decades], fontsize=7)
+    counts.set_ylim(1, 2 * most)
     counts.minorticks_off()
 
 
