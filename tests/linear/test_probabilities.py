@@ -143,7 +143,10 @@ def test_the_log_loss_of_new_rows_is_within_two_percent_of_scikit_learns(name):
     assert ours <= 1.02 * theirs
 
 
-@pytest.mark.parametrize("options", [{}, {"C": 1e-5, "tol": 1e-3, "loss": "squared_hinge"}])
+@pytest.mark.parametrize(
+    "options",
+    [{"loss": "squared_hinge"}, long({}), {"C": 1e-5, "tol": 1e-3, "loss": "squared_hinge"}],
+)
 def test_the_folds_are_held_out_though_their_fits_may_start_from_all_the_rows(options):
     random = np.random.default_rng(0)
     X, y = random.normal(size=(100, 120)), np.arange(100) % 2
@@ -151,6 +154,13 @@ def test_the_folds_are_held_out_though_their_fits_may_start_from_all_the_rows(op
     model = calibrated(**options).fit(X, y)
     assert model.score(X, y) > 0.85
     assert model.result_.summary["held_out"]["log_loss"] > 0.4
+
+
+@pytest.mark.filterwarnings("ignore:Held-out scores do not tell")
+def test_a_kernels_landmarks_do_not_know_the_held_out_classes():
+    X, y = np.random.default_rng(0).normal(size=(300, 100)), np.arange(300) % 2
+    model = rayopt.SVC(probability=True, loss="squared_hinge", cluster="inline").fit(X, y)
+    assert model.result_.summary["held_out"]["log_loss"] > 0.99 * np.log(2)
 
 
 def test_every_class_is_shared_among_the_folds_whoever_holds_it(folds):
@@ -205,7 +215,9 @@ def test_a_chosen_c_is_calibrated_as_a_given_one_is():
 
 
 @pytest.mark.filterwarnings("ignore::rayopt.RayoptWarning")
-@pytest.mark.parametrize("options", [{}, {"tol": 1e-2}, {"tol": 1e-3}, {"graph": "ring"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"tol": 1e-2}, long({"tol": 1e-3}), long({"graph": "ring"})]
+)
 def test_an_svm_whose_optimum_has_no_slope_still_ranks_its_rows(options):
     random = np.random.default_rng(0)
     X = random.normal(size=(1500, 2))
