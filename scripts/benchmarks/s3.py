@@ -31,6 +31,9 @@ _CODES = {403: "AccessDenied", 409: "OperationAborted", 500: "InternalError", 50
 _START_SECONDS = 120
 
 
+Answer = tuple[int, list[tuple[str, str]], bytes]  # a status, headers and a body
+
+
 class Request(NamedTuple):
     method: str
     target: str  # the path and the query, unescaped
@@ -46,6 +49,8 @@ class Server(ThreadingHTTPServer):
         self.store_port = store_port
         self.lock = threading.Lock()
         self.open = 0  # requests that are being answered
+        # If set, it repeats moto's answers, each of which costs moto a read of the whole object.
+        self.remembered: dict[tuple[Request, str | None], Answer] | None = None
         self.reset()
 
     def reset(self, delay: float = 0.0) -> None:
@@ -65,7 +70,7 @@ class Server(ThreadingHTTPServer):
 
     def ask_store(
         self, method: str, target: str, headers: dict[str, str], body: bytes | None = None
-    ) -> tuple[int, list[tuple[str, str]], bytes]:
+    ) -> Answer:
         connection = HTTPConnection(HOST, self.store_port)
         try:
             connection.request(method, target, body, headers)
@@ -95,6 +100,13 @@ class _Relay(BaseHTTPRequestHandler):
     def log_message(self, *details: object) -> None:
         pass
 
+    def _answer(self, request: Request) -> Answer:
+        known = {} if self.server.remembered is None else self.server.remembered
+        key = request, self.headers.get("Range")
+        if key not in known:
+            known[key] = self.server.ask_store(self.command, self.path, dict(self.headers))
+        return known[key]
+
     def do_GET(self) -> None:
         server, request = self.server, Request(self.command, unquote(self.path))
         with server.lock:
@@ -108,7 +120,7 @@ class _Relay(BaseHTTPRequestHandler):
             body = f"<Error><Code>{_CODES[fault]}</Code><Message>No.</Message></Error>".encode()
             status, headers = fault, [("Content-Length", str(len(body)))]
         else:
-            status, headers, body = server.ask_store(self.command, self.path, dict(self.headers))
+            status, headers, body = self._answer(request)
         body = b"" if self.command == "HEAD" else body[: len(body) // 2 if fault == CUT else None]
         with server.lock:
             server.bytes += len(body)

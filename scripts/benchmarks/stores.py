@@ -52,7 +52,7 @@ def _peer(url: str) -> np.ndarray:
 
 
 def _measured(server: Server, action: Callable[[], object]) -> tuple[float, str]:
-    action()  # imports, connections and actors
+    action()  # imports, connections, actors, and the server's answers
     server.reset(DELAY)
     taken, _ = timed(action)
     requests = f"{len(server.requests)} requests, up to {server.most_at_once} at once"
@@ -65,6 +65,7 @@ def stores() -> Iterator[Row]:
         for name, key, rows, write in CASES:
             write(as_frame(*gaussian(rows, 10)), folder / key)
             url = server.upload(folder / key, f"team/project/{key}")
+            server.remembered = {}
             theirs, peer = _measured(server, partial(_peer, url))
             for where, cluster in (("inline", "inline"), ("on actors", "local")):
                 ours, text = _measured(server, partial(rayopt.fit, url, "y", cluster=cluster))
