@@ -121,6 +121,7 @@ def test_actors_make_few_requests_and_outlast_failures(server):
             fitted(server, "parts", ROWS, cluster="local")
 
 
+@pytest.mark.long
 def test_a_prediction_makes_few_requests(server):
     model = rayopt.fit(ROWS, "y", cluster="inline")
     assert np.allclose(model.predict(server.url(f"{DEEP}/t.csv")), model.predict(LONG))
@@ -131,7 +132,7 @@ def test_a_partitioned_folder_is_summed_up_by_its_name(server):
     assert f"3 files in s3://lake/{DEEP}/hive/" in str(fitted(server, "hive", ROWS).summary())
 
 
-@pytest.mark.parametrize("key", ["t.csv", "groups.parquet"])
+@pytest.mark.parametrize("key", [long("t.csv"), "groups.parquet"])
 @pytest.mark.parametrize("agents", [1, long(3)])
 def test_a_large_file_comes_in_pieces_that_overlap(server, small_pieces, key, agents):
     server.reset(delay=0.03)
@@ -142,12 +143,14 @@ def test_a_large_file_comes_in_pieces_that_overlap(server, small_pieces, key, ag
     assert len(server.requests) <= 12 + size / remote.PIECE_BYTES
 
 
+@pytest.mark.long
 def test_unused_columns_are_not_fetched(server, small_pieces):
     fitted(server, "groups.parquet", LONG, drop=[*"cdeg"], agents=1)
     whole = len(as_parquet(LONG, row_group_size=2000))
     assert server.bytes <= remote.HEAD_BYTES + 0.6 * whole
 
 
+@pytest.mark.long
 def test_a_file_larger_than_what_is_kept_is_read_whole(server, small_pieces, monkeypatch):
     monkeypatch.setattr(remote, "KEPT_BYTES", 1)
     fitted(server, "t.csv", LONG, agents=2)
@@ -212,6 +215,7 @@ def test_a_file_needs_no_right_to_list(server):
     fitted(server, "t.parquet", ROWS)
 
 
+@pytest.mark.long
 def test_an_absent_key_is_named(server):
     for key in ("absent", "absent.csv"):
         with pytest.raises(rayopt.InputError, match=f"{key}.* does not exist"):
@@ -263,6 +267,7 @@ def test_a_log_that_cannot_be_listed_is_not_taken_for_none(server):
         fitted(server, "delta/g=u", ROWS)
 
 
+@pytest.mark.long
 def test_a_hudi_table_above_a_file_is_refused(server):
     server.put(f"{DEEP}/hudi/.hoodie/hoodie.properties", b"hoodie.table.name=t")
     key = "hudi/north/6f1c2d3e-0_0-21-34_20240101120000000.parquet"

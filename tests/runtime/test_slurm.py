@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, long
 
 # Each records its call first. $NODE is the node that it runs on, and each node has its own /tmp.
 STAND_INS = {
@@ -96,7 +96,7 @@ def test_a_job_has_its_own_folder_token_and_ports(submit, tmp_path):
         {"b_finds_a": HEAD},
         {"a_finds_b": "192.0.2.2", "route": HEAD},
         {"SLURM_JOB_NODELIST": "a", "interfaces": f"fe80::1 {HEAD} 192.0.2.9"},
-        {"RAYOPT_HEAD_IP": HEAD},
+        long({"RAYOPT_HEAD_IP": HEAD}),
     ],
 )
 def test_a_head_whose_name_is_loopback_gets_its_real_address(submit, knowledge):
