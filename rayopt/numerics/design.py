@@ -269,12 +269,13 @@ class DenseDesign(Design):
 
         A chunk has no fewer rows than a product has `sides`, which BLAS packs anew for each.
         """
+        values = self.values
         count = max(_WIDENED_ENTRIES // max(self.width, 1), sides, 1)
-        buffer = np.empty_like(self.values[:count], float)
-        for start in range(0, len(self), count):
+        buffer = np.empty_like(values[:count], float)
+        for start in range(0, len(values), count):
             part = slice(start, start + count)
-            chunk = buffer[: len(self) - start]
-            np.copyto(chunk, self.values[part])
+            chunk = buffer[: len(values) - start]
+            chunk[...] = values[part]
             yield part, chunk
 
     def _times(self, w: Array) -> Array:
@@ -334,6 +335,10 @@ class SparseDesign(Design):
 
     def take(self, rows: Array | slice) -> Self:
         return replace(self, values=self.values[rows])
+
+    def pieces(self) -> Iterator[tuple[slice, Design]]:
+        """The whole, since SciPy would copy any part of it, at more than a product's cost."""
+        yield slice(0, len(self)), self
 
     def toarray(self, dtype: DTypeLike = float) -> Array:
         return self.values.astype(dtype, copy=False).toarray()

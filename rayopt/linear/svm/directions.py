@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from rayopt.linear.svm.soft_margin import Samples, penalised
-from rayopt.losses.hinge import MarginLoss
+from rayopt.linear.svm.soft_margin import penalised
 from rayopt.numerics.arrays import TINY, Array, dense
 from rayopt.numerics.design import Design
 from rayopt.numerics.factor import triangle
@@ -21,23 +20,15 @@ _FEW_ENTRIES = 1 << 17  # up to here QR costs less than a round
 LOOSE_INTERCEPT = 1e-3
 
 
-class AgentRows(NamedTuple):
-    """One agent's rows at the present point."""
-
-    samples: Samples
-    slack: Array
-    combined: Array  # Σα·y·(row, 1), over the rows that a window leaves out too
-
-
 class Directions(NamedTuple):
     gradient: Array
     step: Array
     tangent: Array  # the optimum's move, to first order, if the band shrank to nothing
 
 
-class _BandFactor(NamedTuple):
+class BandFactor(NamedTuple):
     R: Array  # RᵀR is the band's part of the Hessian
-    combined: Array
+    combined: Array  # Σα·y·(row, 1), over all the rows
     sensitivity: Array  # how `combined` changes as the band narrows
 
 
@@ -67,20 +58,12 @@ def ridge_triangle(T: Coordinates, intercept: bool, R: Array) -> Array:
     return triangle(np.vstack([R, ridge]))
 
 
-def _band_factor(T: Coordinates, loss: MarginLoss, agent: AgentRows) -> _BandFactor:
-    design, price = agent.samples.design, agent.samples.price
-    band = loss.band(agent.slack)
-    sensitivity = agent.samples.combine_some(band, price[band] * agent.slack[band] * loss.curvature)
-    R = band_triangle(T, design, price, band)
-    return _BandFactor(np.sqrt(loss.curvature) * R, agent.combined, sensitivity)
-
-
-def _merged(a: _BandFactor, b: _BandFactor) -> _BandFactor:
+def _merged(a: BandFactor, b: BandFactor) -> BandFactor:
     R = triangle(np.vstack([a.R, b.R]))
-    return _BandFactor(R, a.combined + b.combined, a.sensitivity + b.sensitivity)
+    return BandFactor(R, a.combined + b.combined, a.sensitivity + b.sensitivity)
 
 
-def _solve(T: Coordinates, w: Array, intercept: bool, band: _BandFactor) -> Directions:
+def _solve(T: Coordinates, w: Array, intercept: bool, band: BandFactor) -> Directions:
     R = ridge_triangle(T, intercept, band.R)
     gradient = T.adjoint(w - band.combined)
     right = np.column_stack([-gradient, T.adjoint(band.sensitivity)])
@@ -89,10 +72,8 @@ def _solve(T: Coordinates, w: Array, intercept: bool, band: _BandFactor) -> Dire
 
 
 def by_factors(
-    team: Team, T: Coordinates, loss: MarginLoss, w: Array, agents: Sequence[AgentRows]
+    team: Team, T: Coordinates, w: Array, intercept: bool, parts: Sequence[BandFactor]
 ) -> Rounds[Directions]:
     """Find the direction and the tangent in one round, from the agents' merged factors."""
-    parts = [_band_factor(T, loss, agent) for agent in agents]
     size = sum(part.R.nbytes // 2 + 2 * w.nbytes for part in parts)
-    solve = partial(_solve, T, w, agents[0].samples.design.intercept)
-    return (yield from team.merge(parts, _merged, solve, size))
+    return (yield from team.merge(parts, _merged, partial(_solve, T, w, intercept), size))

@@ -6,13 +6,14 @@ The duality gap closes as the band narrows.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from rayopt.linear.svm.directions import AgentRows, Directions, by_factors
+from rayopt.linear.svm.directions import BandFactor, Directions, band_triangle, by_factors
 from rayopt.linear.svm.duality import (
     dual_sums,
     dual_value,
@@ -24,11 +25,14 @@ from rayopt.losses.hinge import MarginLoss
 from rayopt.methods.base import SavedState
 from rayopt.methods.newton.driver import NewtonDriver, Proposal
 from rayopt.methods.stopping.verdict import DUALITY_GAP, Goal, Status
-from rayopt.numerics.arrays import Array, dot, norm
+from rayopt.numerics.arrays import Array, dot, in_pieces, norm
 from rayopt.numerics.line_search import line_search
 from rayopt.numerics.scaling import Coordinates
+from rayopt.numerics.threads import in_threads
 from rayopt.runtime.rounds import Rounds, Team
 from rayopt.runtime.rounds.state import restore
+
+Found = TypeVar("Found")
 
 # A band that gains rows shortens Newton's step, often by much, and seldom lengthens it.
 LENGTHS = np.array([1e-6, 1e-4, 3e-3, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0, 1.5])
@@ -43,10 +47,26 @@ _MOST_STAGE_STEPS = 300  # at one width
 _WINDOW_MOVES = 3  # a window reaches this many moves from its anchor
 _ROOMY_MOVES = 60  # one that reaches this many is worth a pass over the rows to shrink
 _WORTH_COPYING = 0.3  # of the rows: a window copies no more, which bounds its memory
+_WORTH_THREADS = 1 << 21  # entries: a pass over fewer takes little longer than starting threads
 
 
-def _crossing(loss: MarginLoss, rows: Samples, slack: Array, move: Array) -> Crossing:
-    return Crossing(loss, rows.price, slack, loss.slope(slack), rows.margins(move), LENGTHS[-1])
+def _by_agent(
+    samples: Sequence[Samples], function: Callable[..., Found], *more: Sequence[object]
+) -> list[Found]:
+    """Map a pass over the agents' rows, in threads if they are many."""
+    if sum(rows.design.entries for rows in samples) >= _WORTH_THREADS:
+        return in_threads(function, samples, *more)
+    return list(map(function, samples, *more))
+
+
+def _slack(x: Array, rows: Samples) -> Array:
+    margins = rows.margins(x)
+    return np.subtract(1, margins, out=margins)
+
+
+def _crossing(loss: MarginLoss, move: Array, rows: Samples, slack: Array) -> Crossing:
+    slopes = in_pieces(loss.slope, slack)
+    return Crossing(loss, rows.price, slack, slopes, rows.margins(move), LENGTHS[-1])
 
 
 class Window:
@@ -66,15 +86,58 @@ class Window:
         self.price = 0.0
         if norms is None or radius == np.inf:
             return
-        slack = 1 - samples.margins(anchor)
-        reach = radius * norms
-        above = slack - reach > loss.high
-        near = np.flatnonzero(~above & (slack + reach >= loss.low))
-        if len(near) <= _WORTH_COPYING * len(slack):
-            alpha = samples.price * above
-            self.rows = samples.take(near)
-            self.combined = samples.combine(alpha)
-            self.price = alpha.sum()
+        above, near = np.empty((2, len(norms)), bool)
+        for part, piece in samples.pieces():
+            slack, reach = _slack(anchor, piece), radius * norms[part]
+            above[part] = slack - reach > loss.high
+            near[part] = ~above[part] & (slack + reach >= loss.low)
+        if np.count_nonzero(near) > _WORTH_COPYING * len(near):
+            return
+        for part, piece in samples.pieces():
+            alpha = piece.price * above[part]
+            self.combined += piece.combine(alpha)
+            self.price += alpha.sum()
+        self.rows = samples.take(np.flatnonzero(near))
+
+
+class _AtPoint(NamedTuple):
+    """What one agent's rows say of the present point."""
+
+    slack: Array  # of those in its window
+    factor: BandFactor
+    loss: float
+    smoothing: float  # the part of the gap that the band's width causes
+
+
+def _at_point(
+    T: Coordinates, loss: MarginLoss, x: Array, rows: Samples, window: Window
+) -> _AtPoint:
+    """Take one pass over the `rows` of a window, and one over those in the band."""
+    slacks = np.empty(len(rows.y))
+    combined, sensitivity = window.combined.copy(), np.zeros(len(x))
+    value = smoothing = 0.0
+    for part, piece in rows.pieces():
+        slack = slacks[part] = _slack(x, piece)
+        band = loss.band(slack)
+        combined += piece.combine(piece.price * loss.slope(slack))
+        sensitivity += piece.combine_some(band, piece.price[band] * slack[band] * loss.curvature)
+        value += piece.price @ loss.unrounded(slack)
+        smoothing += smoothing_gap(piece, loss, slack)
+    R = np.sqrt(loss.curvature) * band_triangle(T, rows.design, rows.price, loss.band(slacks))
+    value = value + window.price - window.combined @ x
+    return _AtPoint(slacks, BandFactor(R, combined, sensitivity), value, smoothing)
+
+
+def _bound_sums(loss: MarginLoss, x: Array, move: Array, rows: Samples) -> tuple[float, Array]:
+    """Return the rows' loss at x, and the `dual_sums` of the multipliers that a move predicts."""
+    value, sums = 0.0, np.zeros((2, rows.design.width + 2))
+    for _, piece in rows.pieces():
+        slack = _slack(x, piece)
+        slopes, band = loss.slope(slack), loss.band(slack)
+        slopes[band] -= loss.curvature * piece.margins(move)[band]
+        value += float(piece.price @ loss.unrounded(slack))
+        sums += dual_sums(piece, loss, piece.price * slopes)
+    return value, sums
 
 
 @dataclass
@@ -100,13 +163,15 @@ class SvmNewton(NewtonDriver[SvmState]):
     ) -> None:
         super().__init__(team, goal)
         design = samples[0].design
-        self.samples = samples
+        self.samples = [replace(rows, y=rows.y.astype(np.int8)) for rows in samples]
         self.intercept = design.intercept
         self._unrounded = loss
         self.T = T
         self.state = SvmState(np.zeros(design.size), np.zeros(design.size))
         screened = loss.linear_growth and not design.is_sparse
-        self._norms = [rows.design.row_norms(T) if screened else None for rows in samples]
+        self._norms = _by_agent(
+            samples, lambda rows: rows.design.row_norms(T) if screened else None
+        )
         self._cached: tuple[tuple[bytes, float], list[Window]] | None = None
 
     def start_from(self, x: Array) -> None:
@@ -129,9 +194,8 @@ class SvmNewton(NewtonDriver[SvmState]):
             self._cached = None  # before the new rows are copied, to save memory
             loss = self._unrounded.rounded(state.anchor_width)
             anchor = self.T.point(state.anchor)
-            pairs = zip(self.samples, self._norms, strict=True)
-            windows = [Window(rows, norms, loss, anchor, state.radius) for rows, norms in pairs]
-            self._cached = key, windows
+            window = partial(Window, loss=loss, anchor=anchor, radius=state.radius)
+            self._cached = key, _by_agent(self.samples, window, self._norms)
         return self._cached[1]
 
     def _keep_in_view(self, target: Array) -> bool:
@@ -147,24 +211,17 @@ class SvmNewton(NewtonDriver[SvmState]):
         state.anchor_width = state.width
         return True
 
-    def _slacks(self) -> list[Array]:
-        x = self.T.point(self.state.z)
-        return [1 - window.rows.margins(x) for window in self._windows()]
+    def _in_view(self) -> list[Samples]:
+        return [window.rows for window in self._windows()]
 
     def propose(self) -> Rounds[Proposal | None]:
-        team, loss = self.team, self.loss
         x = self.T.point(self.state.z)
         w = penalised(x, self.intercept)
-        slacks = self._slacks()
-        agents, scalars = [], []
-        for window, slack in zip(self._windows(), slacks, strict=True):
-            rows = window.rows
-            combined = window.combined + rows.combine(rows.price * loss.slope(slack))
-            value = rows.price @ loss.unrounded(slack) + window.price - window.combined @ x
-            agents.append(AgentRows(rows, slack, combined))
-            scalars.append([value, smoothing_gap(rows, loss, slack)])
-        totals = team.later_sum(np.array(scalars))
-        directions = yield from by_factors(team, self.T, loss, w, agents)
+        at_point = partial(_at_point, self.T, self.loss, x)
+        agents = _by_agent(self._in_view(), at_point, self._windows())
+        slacks, factors = [agent.slack for agent in agents], [agent.factor for agent in agents]
+        totals = self.team.later_sum(np.array([[agent.loss, agent.smoothing] for agent in agents]))
+        directions = yield from by_factors(self.team, self.T, w, self.intercept, factors)
         primal = float(totals.value[0]) + dot(w, w) / 2
         smoothing = float(totals.value[1])
         decrement = -dot(directions.gradient, directions.step)
@@ -182,10 +239,10 @@ class SvmNewton(NewtonDriver[SvmState]):
         initial = dot(gradient, p)
         if initial < 0:
             if self._keep_in_view(state.z + LENGTHS[-1] * p):
-                slacks = self._slacks()
+                slacks.clear()  # first, to save memory
+                slacks += _by_agent(self._in_view(), partial(_slack, self.T.point(state.z)))
             move = self.T.forward(p)
-            pairs = zip(self._windows(), slacks, strict=True)
-            lines = [_crossing(loss, window.rows, slack, move) for window, slack in pairs]
+            lines = _by_agent(self._in_view(), partial(_crossing, loss, move), slacks)
             state.z = state.z + (yield from self._length(lines, initial, move)) * p
         state.stage_steps += 1
         if narrow:
@@ -219,15 +276,9 @@ class SvmNewton(NewtonDriver[SvmState]):
         Those balance the gradient to rounding. The present ones would carry the margins' rounding
         errors, magnified by the band's narrowness.
         """
-        loss, x, move = self.loss, self.T.point(self.state.z), self.T.forward(p)
-        losses, sums = [], []
-        for rows in self.samples:
-            slack = 1 - rows.margins(x)
-            slopes = loss.slope(slack)
-            band = loss.band(slack)
-            slopes[band] -= loss.curvature * rows.margins(move)[band]
-            losses.append(float(rows.price @ loss.unrounded(slack)))
-            sums.append(dual_sums(rows, loss, rows.price * slopes))
+        x, move = self.T.point(self.state.z), self.T.forward(p)
+        by_agent = _by_agent(self.samples, partial(_bound_sums, self.loss, x, move))
+        losses, sums = zip(*by_agent, strict=True)
         total = self.team.later_sum(np.array(losses))
         dual = dual_value((yield from self.team.sum(np.array(sums))), self.intercept)
         self.state.dual = max(self.state.dual, dual)

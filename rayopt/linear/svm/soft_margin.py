@@ -1,5 +1,6 @@
 """One agent's share of an SVM. Only the rows in the loss's band have curvature, which it uses."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,6 +23,8 @@ _DIRECTION_TOL = 1e-2  # of an iterated direction; the band moves anyway
 _DIRECTION_STEPS = 200
 _FLATNESS = 0.01  # a near-exact line search finds the band in far fewer steps
 _ROUNDING = 8 * EPS
+_PIECE_ROWS = 1 << 15  # along a line, worked on at a time: their temporaries stay in the cache
+_WORTH_GATHERING = 1 / 4  # of the rows: if more cross, their copies would outweigh the whole
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,11 @@ class Samples:
 
     def take(self, rows: Array) -> "Samples":
         return Samples(self.design.take(rows), self.y[rows], self.price[rows])
+
+    def pieces(self) -> Iterator[tuple[slice, "Samples"]]:
+        """Yield the rows in order, few enough at a time to be read once for several products."""
+        for part, design in self.design.pieces():
+            yield part, Samples(design, self.y[part], self.price[part])
 
     def margins(self, x: Array) -> Array:
         scores = self.design.scores(x)
@@ -53,6 +61,10 @@ def penalised(x: Array, intercept: bool) -> Array:
     return np.append(x[:-1], 0.0) if intercept else x
 
 
+def _parts(count: int) -> Iterator[slice]:
+    return (slice(start, start + _PIECE_ROWS) for start in range(0, count, _PIECE_ROWS))
+
+
 class Crossing:
     """The rows whose slope can change as their slacks go from u to u − reach·q."""
 
@@ -60,20 +72,30 @@ class Crossing:
         self, loss: MarginLoss, price: Array, u: Array, slopes: Array, q: Array, reach: float = 1.0
     ) -> None:
         self.loss = loss
-        self.rows = np.flatnonzero(loss.slope(u - reach * q) != slopes)
-        self._u = u[self.rows]
-        self._slopes = slopes[self.rows]
-        self._q = q[self.rows]
-        self._weights = price[self.rows] * self._q
+        self._crosses = np.empty(len(u), bool)
+        for part in _parts(len(u)):
+            self._crosses[part] = loss.slope(u[part] - reach * q[part]) != slopes[part]
+        columns = [price, u, slopes, q]
+        if np.count_nonzero(self._crosses) <= max(_WORTH_GATHERING * len(u), _PIECE_ROWS):
+            rows = self.rows
+            columns = [column[rows] for column in columns]
+        self._pieces = [[column[part] for column in columns] for part in _parts(len(columns[0]))]
+
+    @property
+    def rows(self) -> Array:
+        return np.flatnonzero(self._crosses)
 
     def slope(self, t: float, initial: float = 0.0, curvature: float = 0.0) -> float:
         """Return the slope at length t: a parabola's, plus what these rows have added to it."""
-        rows = self._weights @ (self._slopes - self.loss.slope(self._u - t * self._q))
-        return float(initial + t * curvature + rows)
+        return float(initial + t * curvature + self.slopes([t])[0])
 
-    def slopes(self, lengths: Array) -> Array:
-        """Return what these rows add to the slope at each length."""
-        return np.array([self.slope(t) for t in lengths])
+    def slopes(self, lengths: Array | list[float]) -> Array:
+        """Return what these rows add to the slope at each length. Any other row adds zero."""
+        added = np.zeros(len(lengths))
+        for price, u, slopes, q in self._pieces:
+            weights = price * q
+            added += [weights @ (slopes - self.loss.slope(u - t * q)) for t in lengths]
+        return added
 
 
 class SoftMargin(LinearCost):
