@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _BY_ROW = ("weights", "offset", "positions", "clusters")  # the arrays that rows may lack
 # What cannot be spilled: a row's target and weight, and a solver's scores, slopes and steps.
-_BYTES_BESIDE_ROW = 8 * 8
+_BYTES_BESIDE_ROW = 10 * 8
 _BYTES_PER_CLASS = 4 * 8
 
 

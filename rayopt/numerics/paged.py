@@ -5,7 +5,7 @@ allowance decides where the pages are, and never a bit of the result.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 
 import numpy as np
@@ -53,6 +53,9 @@ class PagedDesign(Design):
     starts: Array  # each page's first row, and then the number of rows
     empty: Design  # a page with no rows, which tells what kind they are
     stored_entries: int
+    # A run of consecutive rows shares its table's shelf, and may begin and end within a page.
+    first_page: int = 0
+    first_row: int = 0  # of that page
 
     @property
     def is_sparse(self) -> bool:
@@ -64,15 +67,24 @@ class PagedDesign(Design):
 
     @property
     def stored(self) -> tuple[Array, ...]:
-        return tuple(array for page in self.pages for array in page.stored)
+        return tuple(array for _, page in self._each() for array in page.stored)
 
     @property
     def entries(self) -> int:
         return self.stored_entries
 
+    @property
+    def _count(self) -> int:
+        return len(self.starts) - 1
+
+    def _page(self, index: int) -> Design:
+        page = self.pages[self.first_page + index]
+        first, rows = 0 if index else self.first_row, self.starts[index + 1] - self.starts[index]
+        return page if rows == len(page) else page.take(slice(first, first + rows))
+
     def _each(self) -> Iterator[tuple[slice, Design]]:
         for index, (start, stop) in enumerate(pairwise(self.starts.tolist())):
-            yield slice(start, stop), self.pages[index]
+            yield slice(start, stop), self._page(index)
 
     def _of_pages(self, pages: Iterable[Design]) -> "PagedDesign":
         shelved = _Shelved(self.pages.allowance)
@@ -101,21 +113,36 @@ class PagedDesign(Design):
         """Yield each page's share of some rows, which are in rising order."""
         cuts = np.searchsorted(rows, self.starts)
         for index in np.flatnonzero(np.diff(cuts)).tolist():
-            yield self.pages[index].take(rows[cuts[index] : cuts[index + 1]] - self.starts[index])
+            yield self._page(index).take(rows[cuts[index] : cuts[index + 1]] - self.starts[index])
 
     def _gathered(self, rows: Array) -> Iterator[Design]:
         """Yield new pages of these rows. In rising order, they cost one pass at most."""
         if (rows[1:] >= rows[:-1]).all():
             yield from _in_pages(self._rising(rows))
             return
-        count = -(-len(self) // len(self.pages))
+        count = -(-len(self) // self._count)
         for start in range(0, len(rows), count):
             distinct, places = np.unique(rows[start : start + count], return_inverse=True)
             yield stacked(list(self._rising(distinct))).take(places)
 
+    def _between(self, start: int, stop: int) -> Design:
+        """Return consecutive rows, of which there are some, without a copy."""
+        first, last = (np.searchsorted(self.starts, [start, stop - 1], "right") - 1).tolist()
+        run = replace(
+            self,
+            starts=self.starts[first : last + 2].clip(start, stop) - start,
+            stored_entries=self.entries * (stop - start) // len(self),
+            first_page=self.first_page + first,
+            first_row=start - int(self.starts[first]) + (0 if first else self.first_row),
+        )
+        return run if first < last else run._page(0).with_intercept(self.intercept)
+
     def take(self, rows: Array | slice) -> Design:
-        if len(self.pages) == 1:
-            return self.pages[0].take(rows).with_intercept(self.intercept)
+        if self._count == 1:
+            return self._page(0).take(rows).with_intercept(self.intercept)
+        run = range(len(self))[rows] if isinstance(rows, slice) else range(0)
+        if run and run.step == 1:
+            return self._between(run.start, run.stop)
         pages = self._gathered(self._indices(rows))
         first, second = next(pages, self.empty), next(pages, None)
         if second is None:
@@ -127,23 +154,23 @@ class PagedDesign(Design):
         return self._mapped(lambda _, page: page.columns(indices))
 
     def toarray(self, dtype: DTypeLike = float) -> Array:
-        if len(self.pages) == 1:
-            return self.pages[0].toarray(dtype)
+        if self._count == 1:
+            return self._page(0).toarray(dtype)
         X = np.empty(self.shape, dtype)
         for part, page in self._each():
             X[part] = page.toarray(dtype)
         return X
 
     def tocsr(self) -> Csr:
-        return sparse.vstack([page.tocsr() for page in self.pages], "csr")
+        return sparse.vstack([page.tocsr() for _, page in self._each()], "csr")
 
     def moments(self, weights: Array | None = None) -> Moments:
         parts = (page.moments(None if weights is None else weights[p]) for p, page in self._each())
         return sum(parts, next(parts))
 
     def _times(self, w: Array) -> Array:
-        if len(self.pages) == 1:
-            return self.pages[0]._times(w)
+        if self._count == 1:
+            return self._page(0)._times(w)
         scores = np.empty((len(self), *w.shape[1:]))
         for part, page in self._each():
             scores[part] = page._times(w)
@@ -162,9 +189,9 @@ class PagedDesign(Design):
         return self._mapped(lambda part, page: page._plus_outer(along[part], offsets))
 
     def gram(self, weights: Array, T: Coordinates | None, rows: Array | None = None) -> Array:
-        if len(self.pages) == 1:
-            return self.pages[0].with_intercept(self.intercept).gram(weights, T, rows)
-        pages = self.pages if rows is None else self._gathered(rows)
+        if self._count == 1:
+            return self._page(0).with_intercept(self.intercept).gram(weights, T, rows)
+        pages = map(self._page, range(self._count)) if rows is None else self._gathered(rows)
         weights = weights if rows is None else weights[rows]
         total, start = np.zeros((self.size, self.size)), 0
         for page in pages:

@@ -1,5 +1,7 @@
 """Every design's products, against those of the plain matrix that it stands for."""
 
+from itertools import permutations
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -119,6 +121,14 @@ def test_products(pairs, sides):
         for rows in (np.array([7, 3]), np.arange(ROWS)[::-2], np.arange(ROWS) // 2):
             r = draw(len(rows), *sides)
             assert_same(whole.adjoint_of(rows, r), matrix[rows].T @ r)
+
+
+def test_runs_of_runs_of_rows(pairs):
+    for whole, matrix in pairs:
+        for outer, inner in permutations([slice(1, 59), slice(2, 50), slice(13, 40)], 2):
+            held, A = whole.take(outer).take(inner), matrix[outer][inner]
+            assert_same(dense(held.matrix()), A)
+            assert_same(dense(held.take(np.array([0, 9, 20])).matrix()), A[[0, 9, 20]])
 
 
 def test_gram_matrices(pairs):
