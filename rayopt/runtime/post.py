@@ -12,6 +12,7 @@ breaks, they go by Ray calls. Those letters are always whole, so each may replac
 import contextlib
 import math
 import secrets
+import select
 import selectors
 import socket
 import struct
@@ -31,7 +32,6 @@ _ENVELOPE = struct.Struct("<ddI?")
 _CALLER = 4  # bytes in which a worker that has dialled gives its number
 _TOKEN = 16  # bytes
 _RECEIPTS = 8  # letters that are answered on a one-way link, to time the way back
-_RESOLUTION = 1e-3  # seconds, to which a selector rounds its timeout up
 
 
 class Letter(NamedTuple):
@@ -219,11 +219,8 @@ class Post:
 
     def receive(self, timeout: float) -> list[Letter]:
         """Return the letters that have come. With none, it waits for up to `timeout` seconds."""
-        if 0 < timeout < _RESOLUTION:
-            time.sleep(timeout)
-        whole_part = (timeout // _RESOLUTION - 0.5) * _RESOLUTION
         arrived: list[tuple[_Peer, bytes]] = []
-        for key, _ in self._selector.select(max(whole_part, 0.0)):
+        for key, _ in self._wait(timeout):
             if (peer := key.data) is None:
                 self._bell.recv(1 << 12)
                 continue
@@ -241,6 +238,16 @@ class Post:
             if peer.owed or peer.calls or (peer.line and self._awaits_room(peer.line)):
                 self._attend(peer)
         return [letter for series, letter in opened if series == self._series and letter.content]
+
+    def _wait(self, timeout: float) -> list[tuple[selectors.SelectorKey, int]]:
+        """Wait for the sockets. A selector would round up to a millisecond, which may be a tick."""
+        if timeout <= 0:
+            return self._selector.select(0)
+        try:
+            stirring = select.select([self._selector], [], [], timeout)[0]
+        except (TypeError, ValueError):  # the selector has no descriptor that `select` can take
+            return self._selector.select(timeout)
+        return self._selector.select(0) if stirring else []
 
     def _awaits_room(self, line: LineRoute) -> bool:
         return bool(self._selector.get_key(line.socket).events & selectors.EVENT_WRITE)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rayopt.errors import InputError
 from rayopt.flows import AdaptivePrimalDual, Flow, ProportionalIntegral, Unbalanced
-from rayopt.methods.integrating.stability import response
+from rayopt.methods.integrating.probing import inputs_read, response
 from rayopt.methods.options import SolverOptions
 from rayopt.networks import Network
 from rayopt.triggers.rules import Local, Trigger
@@ -88,4 +88,5 @@ def _integrates_laplacian(flow: Flow, conserved: str) -> bool:
         *(response(flow, t, L=name)[row] for t in _PROBED_TIMES for name in flow.sends[1:]),
         *(response(flow, t, gradient=True)[row] for t in _PROBED_TIMES),
     ]
-    return flow.sends[0] == "x" and len(set(gains)) == 1 and not np.any(others)
+    plain = flow.sends[0] == "x" and "edges" not in inputs_read(flow)
+    return plain and len(set(gains)) == 1 and not np.any(others)

@@ -140,8 +140,9 @@ class Clock:
             if not (letters or resting or behind or arrived >= due):
                 continue
             with self._turn():
-                self._note(letters)
-                agents.hear(letters)
+                if letters:
+                    self._note(letters)
+                    agents.hear(letters)
                 now, period = time.monotonic(), self._period
                 if resting:
                     due = free_since = now
@@ -173,11 +174,10 @@ class Clock:
         return count
 
     def _note(self, letters: list[Letter]) -> None:
-        if letters:
-            # One for all, or those that piled up during one stall would set the pace for long.
-            self._delays.append(letters[-1].delay)
-            seconds = self._agents.team.seconds
-            self._arrivals += [(seconds, letter.sender, letter.delay) for letter in letters]
+        # One for all, or those that piled up during one stall would set the pace for long.
+        self._delays.append(letters[-1].delay)
+        seconds = self._agents.team.seconds
+        self._arrivals += [(seconds, letter.sender, letter.delay) for letter in letters]
 
     def timing(self) -> Timing:
         machine, cores = self._machine

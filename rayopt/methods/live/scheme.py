@@ -102,6 +102,7 @@ class Live(Sampled):
         self._origin = self.state.t  # of the integrals
         self._at_origin = y
         self._unread: list[Letter] = []
+        self._overflowed = False
         self._decided = self.ticks
         self._sent = np.full(len(values), self.ticks)
         self._count(np.ones(len(values), bool), 2 * self.broadcasts.message_size)
@@ -113,7 +114,7 @@ class Live(Sampled):
     @property
     def ready(self) -> bool:
         """Whether every neighbour has been heard once, and nothing has overflowed."""
-        return not self.broadcasts.unheard and bool(np.abs(self.state.y["x"]).max() < HUGE)
+        return not (self.broadcasts.unheard or self._overflowed)
 
     def hear(self, letters: list[Letter]) -> None:
         """Take in letters. Each comes into force at its tick, or at once if no step can follow."""
@@ -145,6 +146,7 @@ class Live(Sampled):
             self.move_to(tick)
             self._integrate(self.time(tick + 1))
         self.ticks = target
+        self._overflowed = not np.abs(self.state.y["x"]).max() < HUGE
         tally.steps += count
         tally.gradient_calls += block.gradient_calls - calls
         tally.inner_calls = tally.inner_calls + (block.inner_calls - inner)
@@ -189,7 +191,7 @@ class Live(Sampled):
         state = self.state
         watch = not self.linear and self.plan.step is None and self.integrator.name != "implicit"
         if watch and (state.shifting or state.steps % _MEASURE_EVERY == 0):
-            most = float(self._stiffness().max())
+            most = float(self._stiffness()[:, 0].max())
             if math.isfinite(most):
                 changed = abs(most - state.most) > _SHIFTING * state.most
                 state.shifting = state.steps < _FIRST_TICKS or changed
@@ -230,6 +232,14 @@ class Live(Sampled):
             following = due + 1 + due // thinning
             passes_the_end = due < self.last_tick < following
             self._next_sample = int(self.last_tick) if passes_the_end else following
+
+    def remedy(self) -> str:
+        if self.reads_hessian and not (self.linear or self.suspect):
+            return (
+                f"A live run keeps its first tick, {self.tick:.2g}, which is too long for this "
+                "flow where the costs are much flatter than at the start. Give a shorter step."
+            )
+        return super().remedy()
 
     def rehearse(self) -> None:
         """Integrate over a tick and undo it, so that a step can be timed."""
