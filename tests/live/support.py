@@ -1,7 +1,14 @@
 """Several workers in one process, and costs that misbehave on purpose."""
 
-import numpy as np
+import contextlib
+import os
+import threading
+import time
 
+import numpy as np
+import psutil
+
+from rayopt import costs
 from rayopt.runtime.rounds import Hub, Partition, Team
 
 
@@ -29,3 +36,41 @@ def teams_on(adjacency, workers):
             replies = hub.answer(requests)
 
     return teams, together
+
+
+def watched(cost, folder, name, slow=lambda calls: 0.0):
+    """The cost as a function that writes down its process, and sleeps for `slow(calls)` seconds.
+
+    Both happen only in the agent's own steps, which are all that `calls` counts.
+    """
+    path, calls = folder / f"{name}.pid", []
+
+    def gradient(x):
+        if threading.current_thread().name == "rayopt clock":
+            if not calls:
+                path.with_suffix(".new").write_text(str(os.getpid()))
+                path.with_suffix(".new").replace(path)
+            calls.append(None)
+            time.sleep(slow(len(calls)))
+        return cost.gradient(x)
+
+    return costs.Function(cost.value, gradient, cost.size, cost.hessian)
+
+
+def process_of(folder, name):
+    """The process of a `watched` cost, once it has taken a step."""
+    with contextlib.suppress(FileNotFoundError, psutil.Error):
+        return psutil.Process(int((folder / f"{name}.pid").read_text()))
+    return None
+
+
+def freeze(process, seconds):
+    """Stop a process, and return the timer that lets it go on."""
+
+    def thaw():
+        with contextlib.suppress(psutil.Error):
+            process.resume()
+
+    process.suspend()
+    (timer := threading.Timer(seconds, thaw)).start()
+    return timer
