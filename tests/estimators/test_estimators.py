@@ -83,6 +83,7 @@ def test_one_weight_is_counted_in_the_singular():
         rayopt.LinearRegression(cluster="inline").fit(np.eye(3), [1, 2, 3], sample_weight=[1])
 
 
+@pytest.mark.long
 def test_a_kernel_svm_passes_the_checks_that_scikit_learns_own_does():
     reason = "repeated rows give other landmarks than weighted ones"
     excused = {f"check_sample_weight_equivalence_on_{k}_data": reason for k in ("dense", "sparse")}

@@ -178,7 +178,7 @@ def test_every_class_is_shared_among_the_folds_whoever_holds_it(folds):
 @pytest.mark.parametrize(
     "options",
     [
-        {"graph": "ring", "agents": 3},
+        long({"graph": "ring", "agents": 3}),
         {"graph": "path", "agents": 3, "method": "tree-newton"},
         {"positive": "left"},
     ],
