@@ -11,6 +11,8 @@ from rayopt.numerics.arrays import FLAT_IN_ROWS, Array
 from rayopt.numerics.design import Design
 from rayopt.numerics.scaling import Coordinates
 
+_MANY_COLUMNS = 32  # from here on, squaring the rows once beats a pass for each class
+
 
 def contrasts_of(classes: int, lasso: bool) -> Array:
     """Return orthonormal columns that sum to zero, as a shift of all scores changes nothing.
@@ -39,6 +41,7 @@ class Multinomial(Cost):
     ) -> None:
         self.design = design
         self.y = y
+        self.row_count = len(y)
         self.weights = weights
         self.contrasts = contrasts
         self.ridge = np.tile(ridge, contrasts.shape[1])
@@ -108,6 +111,15 @@ class Multinomial(Cost):
         plain = self._adjoint(self._residuals(x)) + self.ridge * self.T.point(x)
         return self.T.adjoint(plain) + self._anchor * (self._anchor @ x)
 
+    def batch_gradient(self, x: Array, rows: Array, scale: float) -> Array:
+        batch = copy(self)
+        batch.design = self.design.take(rows)
+        batch.y = self.y[rows]
+        batch.weights = scale * self.weights[rows]
+        batch.ruled_out = None if self.ruled_out is None else self.ruled_out[rows]
+        batch._at = None
+        return batch.gradient(x)
+
     def gradient_magnitude(self, x: Array) -> Array:
         squares = self.weights @ np.square(self._residuals(x)).sum(axis=1)
         terms = np.sqrt(self.design.squares(self.weights) * squares)
@@ -127,15 +139,26 @@ class Multinomial(Cost):
         first, second = (C[:, k] - (p @ C[:, k])[:, None] for k in (a, b))
         return self.weights * (p * first * second).sum(axis=1)
 
+    def class_curvatures(self, x: Array) -> Array:
+        """Each row's curvature along each class's own score."""
+        p = self._probabilities(x)
+        return self.weights[:, None] * p * (1 - p)
+
+    def _squares(self, curvatures: Array) -> Array:
+        """The diagonal of AᵀDA for each column of curvatures, as rows. One pass serves them all."""
+        if self.design.width < _MANY_COLUMNS or self.design.is_sparse:
+            return np.array([self.design.squares(column) for column in curvatures.T])
+        pieces = self.design.with_intercept(False).pieces()
+        squares = sum(curvatures[part].T @ np.square(piece.toarray()) for part, piece in pieces)
+        return np.column_stack([squares, curvatures.sum(axis=0)])[:, : self.design.size]
+
     def hessian_diagonal(self, x: Array) -> Array:
         design, T, ridge = self.design, self.T.of_one_set(), self.ridge[: self.design.size]
-        along = design.scores(T.left)
-        parts = []
-        for k in range(self.contrasts.shape[1]):
-            curvatures = self._curvatures(x, k, k)
-            across = design.adjoint(curvatures * along) + ridge * T.left
-            parts.append(T.diagonal(design.squares(curvatures) + ridge, across))
-        return np.concatenate(parts) + self._anchor**2
+        sets = range(self.contrasts.shape[1])
+        curvatures = np.column_stack([self._curvatures(x, k, k) for k in sets])
+        across = design.adjoint(curvatures * design.scores(T.left)[:, None]).T + ridge * T.left
+        parts = map(T.diagonal, self._squares(curvatures) + ridge, across)
+        return np.concatenate(list(parts)) + self._anchor**2
 
     def standardised_hessian(self, x: Array, T: Coordinates) -> Array:
         """Return the loss's Hessian in the coordinates T, without the ridge."""

@@ -9,6 +9,7 @@ import numpy as np
 from rayopt.costs import Cost
 from rayopt.costs.linear import LinearCost
 from rayopt.errors import InputError
+from rayopt.linear.multinomial_newton import ClassBlocks, MultinomialNewton
 from rayopt.linear.svm.training import prepare_svm
 from rayopt.linear.training import Prepared, Training
 from rayopt.losses.squared import Squared
@@ -16,8 +17,9 @@ from rayopt.methods.base import LocalProblem, Outcome, Solver
 from rayopt.methods.block import CostBlock
 from rayopt.methods.newton.general import NewtonSolver
 from rayopt.methods.newton.preconditioned import PreconditionedSolver
-from rayopt.numerics.arrays import Array
+from rayopt.numerics.arrays import DENSE_LIMIT, Array
 from rayopt.numerics.factor import Factor
+from rayopt.numerics.rough import LEADING
 from rayopt.numerics.scaling import Coordinates
 from rayopt.runtime.rounds import OutOfRounds, Rounds, Team
 from rayopt.runtime.rounds.events import Shared
@@ -26,6 +28,11 @@ _MATRIX_FREE = Shared("sums over each agent's rows, each the size of x, with the
 _ONE_BLOCK = Shared(
     "sums over each agent's rows, the size of x but for one block of the Hessian, with the driver"
 )
+_CLASS_BLOCKS = Shared(
+    "sums over each agent's rows, up to a d×d block of the Hessian for each class, with the driver"
+)
+_WHOLE_HESSIAN = 400  # unknowns, up to which a multinomial's costs no more than iterating would
+_BLOCK_ENTRIES = 1 << 25  # in all classes' blocks: 130 MB in each agent
 _ROUNDS_ASIDE = 3000  # for one fit on the side, such as a fold's
 
 
@@ -61,6 +68,23 @@ def _pins(training: Training[object], T: Coordinates, curvature: float) -> Array
     return curvature * pinned / T.scale**2
 
 
+def _class_blocks(training: Training[object], T: Coordinates) -> ClassBlocks | None:
+    """Return what preconditions a multinomial's steps, if its whole Hessian would cost more."""
+    penalty = training.penalty
+    ridged = training.joint_classes and penalty.ridge and not penalty.lasso
+    if not (ridged and training.method.merges and len(T.scale) > _WHOLE_HESSIAN):
+        return None
+    room = math.isqrt(_BLOCK_ENTRIES // training.joint_classes)
+    leading = min(LEADING, room) if training.contents.mapped else 0
+    if training.width <= min(room, DENSE_LIMIT) and not training.contents.layout.sparse:
+        leading = training.width
+    if not leading and len(T.scale) <= DENSE_LIMIT:
+        return None
+    designs = [rows.X.with_intercept(training.intercept) for rows in training.rows]
+    ridge = penalty.curvature(training.width, training.intercept)
+    return ClassBlocks(designs, training.columns.moments, ridge, T.of_one_set(), leading)
+
+
 def prepare_smooth(training: Training[object]) -> Rounds[Prepared]:
     """Set up any loss but an SVM's for the method's own solver."""
     team, method, loss, penalty = training.team, training.method, training.loss, training.penalty
@@ -83,6 +107,9 @@ def prepare_smooth(training: Training[object]) -> Rounds[Prepared]:
     preconditioned = matrix_free and tall and region is None
     if matrix_free:
         team.announce(_ONE_BLOCK if preconditioned else _MATRIX_FREE)
+    blocks = _class_blocks(training, T)
+    if blocks:
+        team.announce(_CLASS_BLOCKS)
 
     def solver(positive: int | None, x: Array | None) -> Solver[object]:
         smooth = training.smooth_costs(positive, pins)
@@ -92,6 +119,8 @@ def prepare_smooth(training: Training[object]) -> Rounds[Prepared]:
         block = CostBlock(costs, team.names, [region] * len(team) if region else None)
         x0 = None if x is None else block.replicate(x)
         problem = LocalProblem(block, x0, T, from_gram, lasso=bool(penalty.lasso))
+        if blocks:
+            return MultinomialNewton(team, problem, method.goal, blocks)
         if preconditioned:
             squares = [cost for cost in smooth if isinstance(cost, LinearCost)]
             return PreconditionedSolver(team, problem, method.goal, squares)

@@ -180,6 +180,29 @@ def conjugate_gradients(
     return Solution(step, residual, most, trace, None, directions, images)
 
 
+def preconditioned_gradients(
+    product: Product, inverse: Callable[[Array], Array], right: Array, enough: float
+) -> Rounds[Array]:
+    """Solve H·step = right for a definite H, until the residual is `enough`.
+
+    `inverse` is near H⁻¹, and may round coarsely: Polak and Ribière's rule makes up for that.
+    """
+    step, residual = np.zeros(len(right)), right
+    direction = guess = inverse(residual)
+    for _ in range(_MOST_SWEEPS * len(right)):
+        if not norm(residual) > enough:
+            break
+        image = yield from product(direction)
+        inner, curvature = dot(residual, guess), dot(direction, image)
+        if not (inner > 0 and curvature > 0):
+            break
+        step = step + inner / curvature * direction
+        residual = residual - inner / curvature * image
+        guess = inverse(residual)
+        direction = guess - dot(guess, image) / curvature * direction
+    return step
+
+
 @dataclass(frozen=True)
 class Preconditioner:
     """A block-Jacobi preconditioner L: exact on the fullest `columns`, and diagonal on the rest.

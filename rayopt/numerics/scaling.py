@@ -110,6 +110,13 @@ class Coordinates:
         """
         return (g + self._along(g, self.left) * (self.right / self.scale)) * self.scale
 
+    def unadjoint(self, g: Array) -> Array:
+        """T⁻ᵀg: a gradient in these coordinates, in the user's units again."""
+        left = self.left / self.scale
+        return (
+            g - self._along(g, left) / (1 + self._along(left, self.right)) * self.right
+        ) / self.scale
+
     def adjoint_magnitude(self, magnitudes: Array) -> Array:
         """|T|ᵀ·magnitudes: the size of the terms that `adjoint` adds up."""
         through_means = self._along(magnitudes, np.abs(self.left)) * np.abs(self.right)

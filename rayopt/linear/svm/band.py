@@ -24,13 +24,10 @@ from rayopt.numerics.design import Design
 from rayopt.numerics.factor import triangle
 from rayopt.numerics.krylov import conjugate_gradients
 from rayopt.numerics.moments import Moments
+from rayopt.numerics.rough import LEADING, MOST_CANCELLATION, add_centred_gram
 from rayopt.numerics.scaling import Coordinates
 
-_GATHERED_ENTRIES = 1 << 18  # copied at a time: they stay in the cache
-_LEAST_BLOCK_ROWS = 384  # in a product, or it would mostly wait for the Gram matrix to be read
 _SINGLES_FROM = 128  # columns; with fewer, doubles cost no more than the steps' other work
-_MOST_CANCELLATION = 100  # a mean over a deviation, past which singles keep too few of its digits
-_LEADING = 1024  # of a kernel's features, which hold most of the curvature, and so precondition
 # The share of the Hessian's diagonal that preconditions. In full it would undo the clustering that
 # ½‖w‖² gives the spectrum.
 _JACOBI_SHARE = 0.1
@@ -68,11 +65,11 @@ class Geometry:
         """How many columns of X the Gram matrix has."""
         if not self.wide:
             return len(self.moments.mean)
-        return _LEADING if self.graded else 0
+        return LEADING if self.graded else 0
 
     @property
     def first_precision(self) -> Precision:
-        cancels = self.T.cancellation().max() > _MOST_CANCELLATION
+        cancels = self.T.cancellation().max() > MOST_CANCELLATION
         rough = self.size >= _SINGLES_FROM and not (cancels or self.is_sparse)
         return Precision.SINGLES if rough else Precision.DOUBLES
 
@@ -111,23 +108,8 @@ class PricedRows:
         if self.design.is_sparse and len(rows):
             total += sign * self.design.gram(self.price, geometry.centring, rows)
             return
-        width = geometry.leading
-        centre = (geometry.intercept * geometry.moments.mean[:width]).astype(total.dtype)
-        gathered = max(_GATHERED_ENTRIES // geometry.size, 1)
-        count = gathered * -(-_LEAST_BLOCK_ROWS // gathered)
-        for start in range(0, len(rows), count):
-            part = rows[start : start + count]
-            block = np.empty((len(part), len(total)), total.dtype)
-            block[:, width:] = 1
-            for first in range(0, len(part), gathered):
-                here = slice(first, first + gathered)
-                values = self.design.take(part[here]).toarray(total.dtype)
-                np.subtract(values[:, :width], centre, out=block[here, :width])
-            price = self.price[part]
-            alike = (price == price[0]).all()
-            if not alike:
-                block *= np.sqrt(price).astype(total.dtype)[:, None]
-            blas.add_gram(total, block, sign * price[0] if alike else sign)
+        centre = geometry.intercept * geometry.moments.mean[: geometry.leading]
+        add_centred_gram(total, self.design, rows, self.price, centre, sign)
 
 
 class BandGram:
