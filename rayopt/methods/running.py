@@ -133,6 +133,8 @@ def _assemble(plan: Plan, names: Sequence[str], driver: Driver, began: float) ->
     x = outcomes[0].x
     states = _final_states(journal.of(events.FinalStates), count)
     traffic = journal.of(events.Traffic)[-1]
+    if "live" in details:
+        details["live"] = details["live"] | {"bytes_sent": traffic.posted_bytes}
     shared = journal.last(events.Shared)
     warnings = [*(event.text for event in journal.of(events.Warned)), driver.unsaved]
     notes = list(dict.fromkeys(event.text for event in journal.of(events.Noted)))

@@ -121,7 +121,7 @@ def host_class() -> type:
             assert self.end is not None and self.listener is not None
             self.listener.serve(self.end.answer)
             if self.post is not None:  # the driver has hung up, so nobody would stop the agents
-                self.post.on_close()
+                self.post.stop_user()
 
         def apply(self, function: object, item: object) -> object:
             from rayopt.runtime.client import unseal

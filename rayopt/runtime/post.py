@@ -75,7 +75,7 @@ class Post:
         """`host` is the node's address, or None if the worker may have no lines."""
         self.worker = worker
         self.bytes_sent = 0  # with their envelopes
-        self.on_close: Callable[[], None] = lambda: None  # stops the thread that uses the post
+        self.stop_user: Callable[[], None] = lambda: None  # stops the thread that uses the post
         self._host = host
         self._token = secrets.token_bytes(_TOKEN)
         self._peers: dict[int, _Peer] = {}
@@ -265,7 +265,7 @@ class Post:
         return series, Letter(peer.worker, whole, letter[_ENVELOPE.size :], delay)
 
     def close(self) -> None:
-        self.on_close()
+        self.stop_user()
         for peer in self._peers.values():
             self._detach(peer)
         self._peers = {}

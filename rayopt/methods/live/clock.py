@@ -49,7 +49,8 @@ class Clock:
         self._steps: list[tuple[int, float, Array]] = []  # tick, seconds, who sent
         self._arrivals: list[tuple[float, int, float]] = []  # seconds, sender, delay
         self._machine = socket.gethostname(), available_cores()
-        post.on_close = self.stop
+        post.stop_user()  # the clock of an earlier fit, should that have been abandoned
+        post.stop_user = self.stop
 
     @contextmanager
     def _turn(self) -> Iterator[None]:

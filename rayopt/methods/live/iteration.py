@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rayopt.errors import ClusterError, listing
 from rayopt.methods.base import Outcome, Reading
 from rayopt.methods.iteration import Iteration, Look
 from rayopt.methods.live.clock import Clock
@@ -37,6 +38,7 @@ _SETBACK = 2.0  # the factor by which the clock then slows
 _MOST_CAUTION = 64.0  # if it is still unstable that slowly, delays are not the cause
 _RECOVERY = 0.9  # what is left of that caution after each look that finds no fault
 _LONG_LAG = 10  # margins: after so long an absence, the errors before it say nothing of a stall
+_MOST_DEAF_LOOKS = 240  # a minute or more, in which a first letter has not come
 _UNREPEATABLE = (
     "A live run does not repeat exactly: its steps and messages depend on the machine's timing. "
     "The bound on its answer does not."
@@ -55,7 +57,6 @@ class LiveState:
     setbacks: int = 0
     seconds: float = 0.0  # for which the agents have run
     steps: list[int] = field(default_factory=list)  # by worker
-    bytes_sent: int = 0
     longest_delay: float = 0.0
 
 
@@ -112,6 +113,7 @@ class LiveIteration(Iteration):
         self._counted_at = time.monotonic()
         self._period = self._spell = self._wait = _FIRST_SPELL
         self._lag = self._lines = 0  # the worst since the disagreement last fell; see `_Census`
+        self._deaf_looks = 0
         self._last_error: tuple[int, float] | None = None  # with its tick
 
     def step(self) -> Rounds[None]:
@@ -202,11 +204,11 @@ class LiveIteration(Iteration):
             rounds=int(min(traffic.rounds + steps, self._budget)),
             messages=traffic.messages + messages,
             bytes=traffic.bytes + volume,
+            posted_bytes=traffic.posted_bytes + sent,
         )
         state.steps += steps
         live.steps = np.add(live.steps or 0, census.steps).tolist()
         live.seconds += census.seconds
-        live.bytes_sent += sent
         live.longest_delay = max(live.longest_delay, census.longest_delay)
         if running:
             speed = (census.last_tick - live.ticks) * self._agents.tick / census.seconds
@@ -232,7 +234,7 @@ class LiveIteration(Iteration):
             "seconds": self.team.seconds,
             "time": self._agents.time(census.last_tick),
             "speed": speed,
-            "bytes_sent": self._live.bytes_sent,
+            "bytes_sent": self.team.traffic.posted_bytes,
             "driver_bytes": self.team.traffic.driver_bytes,
         }
         self.team.announce(Logged("clock", {name: np.array([row[name]]) for name in row}))
@@ -240,6 +242,7 @@ class LiveIteration(Iteration):
     def _watch(self) -> Rounds[tuple[Status | None, bool]]:
         """Look at the agents. Return the ending that this suggests, and whether they ran away."""
         team, monitor, live = self.team, self.monitor, self._live
+        self._require_contact()
         saved, pending = self._agents.saved(), self._look()
         census = yield from self._count()
         look = self._at_common_time(pending())
@@ -260,6 +263,15 @@ class LiveIteration(Iteration):
         if suggested is None and reading is not None:
             yield from self._prepare_next(look, reading)
         return suggested, False
+
+    def _require_contact(self) -> None:
+        """End the run if a neighbour answers the driver again and again, and is never heard."""
+        self._deaf_looks = self._deaf_looks + 1 if self._agents.broadcasts.unheard else 0
+        if self._deaf_looks > _MOST_DEAF_LOOKS:
+            raise ClusterError(
+                f"No message of a neighbour reaches {listing(self.team.names)}. A live run needs "
+                "nodes that can connect to one another. Open Ray's worker ports, or leave live out."
+            )
 
     def _at_common_time(self, look: Look) -> Look:
         t, traffic = self._agents.time(self._live.ticks), self.team.traffic
@@ -335,7 +347,6 @@ class LiveIteration(Iteration):
             "speed": agents.time(live.ticks) / (live.seconds or math.inf),
             "delay_margin": agents.margin * agents.tick,
             "longest_delay": live.longest_delay,
-            "bytes_sent": live.bytes_sent,
             "lines": self._lines,
             "steps": live.steps,
             "setbacks": live.setbacks,

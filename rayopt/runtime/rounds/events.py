@@ -134,3 +134,4 @@ class Traffic(Event):
     driver_bytes: int = 0
     all_reduces: int = 0  # the rounds among those on which the iterates depend, after set-up
     sum_bytes: int = 0  # and their share of `driver_bytes`
+    posted_bytes: int = 0  # in a live run, all that really went from one actor to another

@@ -271,6 +271,7 @@ class Team:
             before.driver_bytes + to_driver * (len(reply.sums) + len(largest)) + reply.merged,
             before.all_reduces + bool(steering or steering_merge),
             before.sum_bytes + to_driver * sum(steering) + steering_merge * reply.merged,
+            before.posted_bytes,
         )
         return reply
 
