@@ -18,7 +18,7 @@ _FALLBACK_KAPPA = 0.01  # values may go stale by a tenth of the disagreement
 _FADING = 4  # of its average, which must keep up with the disagreement
 _SINKING = 1.5  # of its ceiling, which must stay above the disagreement
 # `Dynamic`'s constants sent the fewest messages in a search over 16 kinds of problem, with rings,
-# stars, paths and complete graphs. The count changes little within a factor of 1.5 of each.
+# stars, paths and complete graphs. Settings near them send within a few percent as many.
 _LEAKING = 3  # η's own decay, in multiples of the slowest mode's rate
 _RESPONSE = 6  # 1/θ, in the same
 _DYNAMIC_SINKING = 1.8  # the ceiling's decay, in the same
@@ -35,6 +35,7 @@ class Calibration:
 
     rate: float  # at which the slowest mode decays
     guarantee: tuple[float, float] | None = None  # the paper's κ and τ, where they exist
+    adapts: bool = False  # whether disagreement makes the edges' weights grow
 
 
 @dataclass(frozen=True)
@@ -272,14 +273,14 @@ class Dynamic(Trigger):
 
     With the disagreement D = Σ_j a_ij‖x̂_i − x̂_j‖² and the expense E = 4·deg_i·‖x̂_i − x_i‖²,
 
-        η̇ = −decay·η + σD − E,    and it sends when θ·(E − σD) > η.
+        η̇ = −decay·η + income·D − E,    and it sends when θ·(E − σD) > η.
 
-    Given `initial`, which is η(0), that is the whole rule: Girard, "Dynamic triggering mechanisms
-    for event-triggered control", as Yi, Liu, Dimarogonas and Johansson distribute it in "Dynamic
-    event-triggered and self-triggered control for multi-agent systems".
+    Given `initial`, which is η(0), that is the whole rule, and the income is σ: Girard, "Dynamic
+    triggering mechanisms for event-triggered control", as Yi, Liu, Dimarogonas and Johansson
+    distribute it in "Dynamic event-triggered and self-triggered control for multi-agent systems".
 
-    Without it no number has the data's units. η starts at zero and earns 6D. E also counts the
-    direction of the drift, and stays under a ceiling as in `Local`, so the limit is exact. θ,
+    Without it no number has the data's units. η starts at zero, and the income is 6. E also counts
+    the direction of the drift, and stays under a ceiling as in `Local`, so the limit is exact. θ,
     `decay` and the ceiling follow `rate`, by default that of the slowest mode.
     """
 
@@ -287,6 +288,7 @@ class Dynamic(Trigger):
     theta: float | None = None
     decay: float | None = None
     initial: float | None = None
+    income: float | None = None
     gap: float | None = None
     rate: float | None = None
 
@@ -295,12 +297,15 @@ class Dynamic(Trigger):
 
     def __post_init__(self) -> None:
         self._check("sigma", "initial", zero=True)
-        self._check("theta", "decay", "gap", "rate")
+        self._check("theta", "decay", "income", "gap", "rate")
 
     def tuned(self, setting: Calibration) -> Trigger:
         rate = self.rate or setting.rate or 1.0
         theta, decay = self.theta or 1 / (_RESPONSE * rate), self.decay or _LEAKING * rate
-        return replace(self, theta=theta, decay=decay, rate=rate)
+        # Adaptive weights would grow for ever on the disagreement that a high income sustains.
+        frugal = self.initial is not None or setting.adapts
+        income = self.income or (self.sigma if frugal else _INCOME)
+        return replace(self, theta=theta, decay=decay, income=income, rate=rate)
 
     def tick(self, default: float, step: float | None) -> float:
         return step or min(default, self.gap or default)
@@ -319,8 +324,8 @@ class Dynamic(Trigger):
         return self.sigma * now.disagreement + eta / self.theta
 
     def next_state(self, now: Moment) -> Mapping[str, ArrayLike]:
-        assert self.decay is not None and self.rate is not None, "it has been tuned"
-        income = (_INCOME if self.initial is None else self.sigma) * now.disagreement
+        assert self.decay and self.rate and self.income is not None, "it has been tuned"
+        income = self.income * now.disagreement
         # An agent pays at most its threshold: in continuous time, it would have sent there.
         paid = np.minimum(self._expense(now), self._threshold(now, now["eta"]))
         kept = np.exp(-self.decay * now.elapsed)

@@ -88,7 +88,7 @@ class Sampled(Flowing[SampledState]):
             guarantee = guaranteed_threshold(*terms), guaranteed_period(*terms)
         least = self.most if self.least < _FLAT_AGENT * self.most else self.least
         rate = self.modes(self.plan.mean_least or least, self.most).slowest
-        self.trigger = self.trigger.tuned(Calibration(rate, guarantee))
+        self.trigger = self.trigger.tuned(Calibration(rate, guarantee, flow.adapts))
         self.state.least, self.state.most = self.least, self.most
         # How the conserved state answers ∫Lx, which is what a running sum corrects.
         names = ("x", *flow.auxiliary)
