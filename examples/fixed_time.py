@@ -15,12 +15,12 @@ class FixedTime(flows.Flow):
     q: float = 1.2
 
     name = "fixed-time"
-    auxiliary = ("z",)
-    gradient_state = "z"  # z is the gradient, so each agent starts at its own minimiser
+    auxiliary = ("g",)
+    gradient_state = "g"  # g is the gradient, so each agent starts at its own minimiser
 
     def law(self, e):
         return np.sign(e) * (np.abs(e) ** self.p + np.abs(e) ** self.q)
 
     def field(self, now):
-        z = -now.laplacian("x", self.law)
-        return {"x": now.inverse_hessian(z), "z": z}
+        change = -now.laplacian("x", self.law)
+        return {"x": now.inverse_hessian(change), "g": change}

@@ -21,7 +21,7 @@ class GradientDescent(Baseline):
     needs = Needs("undirected", switching=True)
     inexact = (
         "With a fixed step, distributed gradient descent ends near the optimum, not on it: its "
-        "error falls with the step. Shorten the step, or use gradient tracking."
+        "error falls with the step. Shorten the step, or use gradient-tracking."
     )
 
     def default_step(self, most: float, gap: float) -> float:

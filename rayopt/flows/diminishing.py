@@ -22,7 +22,7 @@ class DiminishingGradient(Flow):
     needs = Needs("undirected", switching=True)
     inexact = (
         "Under a diminishing gain the error falls only about as fast as the gain. Use "
-        "saddle-point, which converges exponentially."
+        "proportional-integral, which converges exponentially."
     )
 
     def __post_init__(self) -> None:

@@ -9,8 +9,8 @@ class ZeroGradientSum(Flow):
     """ẋ = −gain·H⁻¹Lx, with H the local Hessian, from each agent's own minimiser.
 
     The gradients then always sum to zero, so agents that agree are at the optimum. Any integrator
-    lets that sum drift where H varies. So z = g is integrated too, as ż = −gain·Lx, whose sum every
-    step keeps, and x is then put back where its gradient is z. The equations are the same.
+    lets that sum drift where H varies. So the gradient is integrated too, as ġ = −gain·Lx, whose
+    sum every step keeps, and x is then put back where its gradient is g. The flow is the same.
 
     Lu and Tang, "Zero-gradient-sum algorithms for distributed convex optimization: the
     continuous-time case".
@@ -19,9 +19,9 @@ class ZeroGradientSum(Flow):
     gain: float = 1.0
 
     name = "zero-gradient-sum"
-    auxiliary = ("z",)
-    conserved = "z"
-    gradient_state = "z"
+    auxiliary = ("g",)
+    conserved = "g"
+    gradient_state = "g"
     needs = Needs("balanced", switching=True, held=True)
     tunes = ()  # its gain only rescales time
 
@@ -29,5 +29,5 @@ class ZeroGradientSum(Flow):
         require_positive("gain", self.gain)
 
     def field(self, now: Instant) -> Rates:
-        z = -self.gain * now.L["x"]
-        return {"x": now.inverse_hessian(z), "z": z}
+        change = -self.gain * now.L["x"]
+        return {"x": now.inverse_hessian(change), "g": change}

@@ -173,7 +173,7 @@ class Continuous(Flowing[ContinuousState]):
         """The stable step, for whatever part of the stiffness is known to stay."""
         if self._steady:
             return self.stable_step(self.least, self.most)
-        return math.inf if self.reads_hessian else self.stable_step(0, 0)
+        return self.step_for_value() if self.reads_hessian else self.stable_step(0, 0)
 
     def value_estimates(self) -> Array | None:
         return self.system.value.estimate(self.state.y) if self.system.value else None

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from rayopt.errors import InputError
 from rayopt.flows import Flow
+from rayopt.flows.optimal_value import OptimalValue
 from rayopt.methods.integrating.flowing import FlowPlan, Messaging
 from rayopt.methods.integrating.probing import inputs_read, reads_hessian
 from rayopt.networks import Network
@@ -26,6 +27,11 @@ def fitted(plan: FlowPlan, network: Network, messaging: Messaging | None) -> Flo
         raise InputError(
             f"{title} has a law on its edges, so running sums cannot repair {flow.conserved} after "
             "loss, delay, noise or sleep, and it would end on a wrong point. Drop those faults."
+        )
+    taken = sorted(set(flow.auxiliary) & set(OptimalValue.sends))
+    if plan.settling and taken:
+        raise InputError(
+            f'The optimal value has a state "{taken[0]}" of its own. Rename that of {title}.'
         )
     if plan.integrator == "chebyshev" and (messaging or not plan.only_decays):
         raise InputError(

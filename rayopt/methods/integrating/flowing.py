@@ -177,11 +177,15 @@ class Flowing(Scheme[State]):
         key = (least, most, stretch)
         if key not in self._stable:
             step = self.integrator.stable_step(self.modes(least, most, stretch))
-            if self.system.value:  # z and q diffuse by the plain Laplacian
-                diffusion = Modes(PenalizedGradient(), stretch * self.plan.modes, np.zeros(1))
-                step = min(step, self.integrator.stable_step(diffusion))
-            self._stable[key] = step
+            self._stable[key] = min(step, self.step_for_value(stretch))
         return self._stable[key]
+
+    def step_for_value(self, stretch: float = 1.0) -> float:
+        """The stable step of the optimal value's z and q, which diffuse by the plain Laplacian."""
+        if not self.system.value:
+            return math.inf
+        diffusion = Modes(PenalizedGradient(), stretch * self.plan.modes, np.zeros(1))
+        return self.integrator.stable_step(diffusion)
 
     def stretch_rows(self, weights: Array) -> Array:
         """Per agent, a bound on λ_N over its first value: twice the degree bounds λ_N."""
@@ -228,8 +232,9 @@ class Flowing(Scheme[State]):
         if not self.smooth_field:
             return f"The field is not smooth, and the step {step:g} may be too long. Shorten it."
         if step is not None and step > safe:
-            other = ', leave the step out, or use integrator="implicit"'
-            other = other if self.can_be_implicit else ", or leave the step out"
+            other = ", or leave the step out"
+            if self.can_be_implicit and self.integrator.name != "implicit":
+                other = ', leave the step out, or use integrator="implicit"'
             return (
                 f"The step {step:g} is too long for {self.integrator.name} here. Try step="
                 f"{safe:.2g}{other}."

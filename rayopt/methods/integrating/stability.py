@@ -16,15 +16,11 @@ from scipy.linalg import expm
 from rayopt.flows import Flow
 from rayopt.methods.integrating.probing import (
     PROBE,
-    gradient_gain,
-    gradient_is_explicit,
     is_smooth,
     reads_hessian,
     response,
 )
 from rayopt.numerics.arrays import TINY, Array
-
-__all__ = ["Modes", "curvature_samples", "gradient_gain", "gradient_is_explicit", "response"]
 
 _UNIT_PROBE = 1.0  # for a field that is not smooth, whose slope at rest is infinite
 _SAMPLES = 4  # curvatures that are tried across their range
