@@ -13,6 +13,7 @@ from sklearn.linear_model import LogisticRegression
 
 import rayopt
 from rayopt import ConvergenceWarning, InputError, LinkFaults, costs, flows
+from tests.resuming import resumed
 from tests.support import distance, long, lstsq, quadratics, solve, table
 
 ZGS = flows.ZeroGradientSum()
@@ -152,13 +153,10 @@ def test_a_chebyshev_step_is_its_polynomial():
 
 
 @pytest.mark.long
-def test_neither_the_placement_nor_a_resume_changes_it(tmp_path, monkeypatch):
-    monkeypatch.setattr(rayopt.Result, "report", lambda *_: None)
+def test_neither_the_placement_nor_a_resume_changes_it(tmp_path):
     agents = [costs.Quadratic(2, 1), *CURVED]
     inline = solve(agents, "ring", flow=ZGS)
-    assert (rayopt.solve(agents, "ring", flow=ZGS, actors=3).states == inline.states).all()
-    with pytest.warns(ConvergenceWarning):
-        solve(agents, "ring", flow=ZGS, max_rounds=40, out=tmp_path)
     assert (
-        solve(agents, "ring", flow=ZGS, out=tmp_path, resume=True).states == inline.states
+        resumed(agents, "ring", flow=ZGS, after=40, folder=tmp_path).states == inline.states
     ).all()
+    assert (rayopt.solve(agents, "ring", flow=ZGS, actors=3).states == inline.states).all()

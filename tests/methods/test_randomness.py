@@ -15,6 +15,7 @@ from rayopt.costs.linear import LinearCost
 from rayopt.losses.squared import Squared
 from rayopt.numerics.design import design_of
 from rayopt.numerics.scaling import Coordinates
+from tests.resuming import resumed
 from tests.support import quadratics, solve
 
 RANDOM = np.random.default_rng(0)
@@ -67,16 +68,19 @@ class Noisy(baselines.Baseline):
         return {"x": (yield from agents.mix(x))}
 
 
-def test_draws_follow_the_seed_and_go_on_after_a_resume(tmp_path, monkeypatch):
-    monkeypatch.setattr(rayopt.Result, "report", lambda *_: None)
+def test_draws_follow_the_seed_and_go_on_after_a_resume(tmp_path):
     options = {"method": Noisy(), "until": 40}
     whole = solve(ROWS, "ring", **options)
     assert (solve(ROWS, "ring", seed=1, **options).states != whole.states).all()
-    with pytest.warns(ConvergenceWarning):
-        solve(ROWS, "ring", max_rounds=30, out=tmp_path, **options)
-    resumed = solve(ROWS, "ring", out=tmp_path, resume=True, **options)
-    assert any("Resumed from the checkpoint" in note for note in resumed.notes)
-    assert (resumed.states == whole.states).all()
+    assert (
+        resumed(ROWS, "ring", after=30, folder=tmp_path, **options).states == whole.states
+    ).all()
+
+
+def test_draws_do_not_depend_on_the_placement():
+    inline = solve(ROWS, "ring", method=Noisy(), until=10)
+    spread = rayopt.solve(ROWS, "ring", method=Noisy(), until=10, actors=2)
+    assert (spread.states == inline.states).all()
 
 
 def test_a_minibatch_counts_as_its_share_of_the_rows():

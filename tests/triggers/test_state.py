@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import rayopt
-from rayopt import ConvergenceWarning, InputError, LinkFaults, costs, flows, triggers
+from rayopt import InputError, LinkFaults, costs, flows, triggers
+from tests.resuming import resumed
 from tests.support import arrays, blocks, distance, long, lstsq, quadratics, solve
 
 PI = flows.ProportionalIntegral(1, 2)
@@ -134,16 +135,11 @@ def test_the_dynamic_limit_is_exact(method, graph, faults):
 
 
 @pytest.mark.parametrize("trigger", ["dynamic", "local"])
-def test_a_checkpoint_holds_the_state(trigger, tmp_path, monkeypatch):
-    monkeypatch.setattr(rayopt.Result, "report", lambda *_: None)
-    options = EULER | {"trigger": trigger}
-    whole = solve(AGENTS, "ring", **options)
-    with pytest.warns(ConvergenceWarning):
-        solve(AGENTS, "ring", max_rounds=70, out=tmp_path, **options)
-    resumed = solve(AGENTS, "ring", out=tmp_path, resume=True, **options)
-    assert any("Resumed from the checkpoint" in note for note in resumed.notes)
-    assert (resumed.states == whole.states).all()
-    assert resumed.events.equals(whole.events)
+def test_a_checkpoint_holds_the_state(trigger, tmp_path):
+    whole = solve(AGENTS, "ring", trigger=trigger, **EULER)
+    result = resumed(AGENTS, "ring", trigger=trigger, after=70, folder=tmp_path, **EULER)
+    assert (result.states == whole.states).all()
+    assert result.events.equals(whole.events)
 
 
 def test_the_state_does_not_depend_on_the_placement():
