@@ -77,6 +77,7 @@ def test_draws_follow_the_seed_and_go_on_after_a_resume(tmp_path):
     ).all()
 
 
+@pytest.mark.long
 def test_draws_do_not_depend_on_the_placement():
     inline = solve(ROWS, "ring", method=Noisy(), until=10)
     spread = rayopt.solve(ROWS, "ring", method=Noisy(), until=10, actors=2)

@@ -142,6 +142,7 @@ def test_a_checkpoint_holds_the_state(trigger, tmp_path):
     assert result.events.equals(whole.events)
 
 
+@pytest.mark.long
 def test_the_state_does_not_depend_on_the_placement():
     options = {"flow": PI, "trigger": "dynamic", "until": 4, "x0": START}
     inline, spread = (
