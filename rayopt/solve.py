@@ -34,7 +34,7 @@ def solve(
     *,
     flow: Flow | None = None,
     method: str | Flow | Baseline = "auto",
-    gains: Mapping[str, object] | None = None,
+    gains: dict[str, object] | None = None,
     integrator: str | None = None,
     step: float | None = None,
     cost_scale: float | str | None = None,
@@ -83,7 +83,7 @@ def solve(
         chosen = named if isinstance(named, Flow) else chosen  # whose default gains then stand
     options = SolverOptions(
         method=chosen,
-        gains=None if gains is None else dict(gains),
+        gains=gains,
         cost_scale=cost_scale,
         integrator=integrator,
         step=step,

@@ -24,7 +24,8 @@ from rayopt.methods.newton.proximal import ProximalNewton
 from rayopt.methods.scheme import Scheme
 from rayopt.methods.stopping.verdict import Goal
 from rayopt.methods.tuning.posing import Posed, PosedScheme
-from rayopt.methods.tuning.settings import Request, as_keys, constraint_norm, tuned
+from rayopt.methods.tuning.request import Request
+from rayopt.methods.tuning.settings import as_keys, constraint_norm, tuned
 from rayopt.runtime.rounds import Rounds, Team
 from rayopt.runtime.rounds.relay import Trees
 from rayopt.triggers.rules import Periodic
@@ -122,12 +123,13 @@ class NamedFlow(Method):
         return (Live if self.live else Sampled)(plan, team, posed.block, posed.x, messaging)
 
     def _set_up(self, team: Team, posed: Posed) -> Rounds[PosedScheme]:
-        plan, scale = self.plan, self.scale
+        plan, scale, settings = self.plan, self.scale, None
         if isinstance(scale, Request):
-            plan, scale = yield from tuned(team, plan, scale, posed)
+            chosen = yield from tuned(team, plan, scale, posed)
+            plan, scale = chosen or (plan, None)
+            settings = as_keys(chosen, posed) if chosen else None
         if scale is not None:
             posed = posed.scaled(scale, constraint_norm(plan))
-        settings = as_keys(plan, posed) if self.chooses_gains and scale else None
         scheme = PosedScheme(self._scheme(team, plan, posed), posed, settings)
         if settings and isinstance(plan.flow, PenalizedGradient):
             scheme.inexact = _AS_NEAR_AS_IT_GETS

@@ -21,25 +21,19 @@ from rayopt.methods.conditions import (
     refuse,
     require_fit,
     require_fixed,
+    require_integrable,
     require_sound,
     settling_of,
 )
 from rayopt.methods.consensus.gains import gains_for
 from rayopt.methods.integrating.fitness import fitted, require_hessians
 from rayopt.methods.integrating.flowing import FlowPlan, Messaging
-from rayopt.methods.integrating.integrators import INTEGRATORS
-from rayopt.methods.integrating.probing import (
-    gradient_gain,
-    gradient_is_explicit,
-    inputs_read,
-    is_linear,
-)
 from rayopt.methods.iteration import Posing
 from rayopt.methods.live.admission import live_options, require_flow, require_live
-from rayopt.methods.options import AUTO, DEFAULT_TOL, SolverOptions
+from rayopt.methods.options import DEFAULT_TOL, SolverOptions
 from rayopt.methods.stopping.verdict import Goal
-from rayopt.methods.tuning.decay import STAGES, numerical_range
-from rayopt.methods.tuning.settings import Request, clock_of, gains_of
+from rayopt.methods.tuning.decay import numerical_range
+from rayopt.methods.tuning.request import can_be_tuned, request_for
 from rayopt.networks import Network, Spectrum
 from rayopt.networks.faults import LinkFaults
 from rayopt.networks.spanning import spanning_trees
@@ -121,71 +115,24 @@ def _given_scale(options: SolverOptions) -> float | None:
     return float(scale)
 
 
-def _can_be_tuned(flow: Flow) -> bool:
-    """Whether the flow's modes say how it will behave, and its costs' scale matters."""
-    if isinstance(flow, AdaptiveSVM) or gradient_is_explicit(flow):
-        return False
-    return not inputs_read(flow) and is_linear(flow) and gradient_gain(flow, 0.0) > 0
-
-
-def _tuning(
-    flow: Flow, options: SolverOptions, goal: Goal, messaging: Messaging | None
-) -> Request | None:
-    """Return what set-up is to choose, if anything.
-
-    It chooses when it is asked to, or for a bare name in coordinates that are rayopt's anyway.
-    """
-    named = isinstance(options.method, str) or options.gains is not None
-    modelled = _can_be_tuned(flow) and (options.integrator or "implicit") in STAGES
-    if options.cost_scale != AUTO:
-        given = options.gains or options.step or options.until or options.cost_scale is not None
-        if given or not (named and modelled and (options.standardize or options.whiten)):
-            return None
-    elif not modelled:
-        raise InputError(
-            f'cost_scale cannot be "auto" here: the modes of {flow.name} do not tell how it will '
-            "run. Give a number, or leave it out."
-        )
-    gains = gains_of(flow) if named else {}
-    left_open = tuple(
-        name for name in gains if gains[name] > 0 and name not in (options.gains or ())
-    )
-    period = getattr(messaging and messaging.trigger, "period", None)
-    return Request(left_open, goal.tol, clock_of(messaging, options.live), period)
-
-
 def _named_flow(
     flow: Flow, options: SolverOptions, goal: Goal, network: Network, traits: Traits
 ) -> Method:
     title, messaging, integrator = type(flow).__name__, messaging_of(options), options.integrator
     require_fit(title, flow.needs, network, traits)
     require_hessians(flow, traits.smooth)
-    if integrator is not None and integrator not in INTEGRATORS:
-        raise InputError(
-            f'There is no integrator "{integrator}". {suggestion(str(integrator), INTEGRATORS)}'
-        )
-    if not traits.smooth and integrator not in (None, "implicit"):
-        raise InputError(
-            f"A cost with kinks has no gradient for {integrator} to follow. Use "
-            'integrator="implicit".'
-        )
-    if gradient_is_explicit(flow) and (integrator == "implicit" or not traits.smooth):
-        raise InputError(
-            f"The implicit integrator needs ẋ to hold the gradient as −gain·g, with a gain of 0 or "
-            f'more that depends on time alone. {title} does not. Use "rk4" or "euler", with '
-            "smooth costs."
-        )
+    require_integrable(flow, integrator, traits.smooth)
     if isinstance(flow, AdaptiveSVM) and (options.whiten or options.cost_scale is not None):
         raise InputError(
             "adaptive-svm runs the paper's equations in the data's units, so it takes neither "
             "whiten nor cost_scale. Use adaptive-primal-dual."
         )
-    request = _tuning(flow, options, goal, messaging)
+    request = request_for(flow, options, goal.tol, messaging)
     ends_differ = messaging and (options.live or messaging.faults.one_sided)
     if request and ends_differ and isinstance(flow, AdaptivePrimalDual) and "gain" in request.gains:
         flow, request = replace(flow, gain=0.0), replace(request, gains=())
     if messaging:
-        require_sound(flow, messaging, network)
+        require_sound(flow, messaging, network, traits.constrained)
         if options.live:
             require_live(flow, messaging.trigger)
     if options.disturbance is not None and not (callable(options.disturbance) and options.until):
@@ -212,7 +159,7 @@ def _named_flow(
         disturbance=options.disturbance,
     )
     plan = fitted(plan, network, messaging)
-    could_be_tuned = not (request or options.step) and _can_be_tuned(flow)
+    could_be_tuned = not (request or options.step) and can_be_tuned(flow, integrator)
     return NamedFlow(
         goal,
         plan,
@@ -252,7 +199,9 @@ def _baseline(
     require_fit(method.name, replace(method.needs, switching=True), network, traits)
     if not (traits.smooth or method.kinks == "any" or (method.kinks == "l1" and traits.lasso)):
         others = "pg-extra, admm" if traits.lasso else "admm"
-        raise InputError(f"{method.name} needs smooth costs. Use {others} or consensus.")
+        others = others if network.undirected else "unbalanced"
+        others = "" if network.switches and not network.undirected else f"{others} or "
+        raise InputError(f"{method.name} needs smooth costs. Use {others}consensus.")
     may_whiten = traits.smooth or method.kinks == "any"
     if options.whiten and not may_whiten:
         raise InputError(

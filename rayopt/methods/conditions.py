@@ -9,6 +9,8 @@ from rayopt.baselines import Baseline
 from rayopt.errors import InputError, listing, require_positive, suggestion
 from rayopt.flows import FLOWS, Flow, Needs
 from rayopt.methods.integrating.flowing import Messaging
+from rayopt.methods.integrating.integrators import INTEGRATORS
+from rayopt.methods.integrating.probing import gradient_is_explicit, reads_hessian
 from rayopt.methods.options import SolverOptions
 from rayopt.networks import Network
 from rayopt.networks.faults import LinkFaults
@@ -35,14 +37,38 @@ def flows_that_fit(network: Network, constrained: bool = False) -> list[Flow]:
     return [flow for flow in fitting if flow.needs.constraints or not constrained]
 
 
+def _use_instead(flows: list[Flow]) -> str:
+    """Name the first two of these flows that end on the optimum of any costs, and consensus."""
+    general = [flow for flow in flows if not (flow.inexact or reads_hessian(flow))]
+    others = [f"{type(flow).__name__} ({flow.name})" for flow in general[:2]]
+    return f"Use {' or '.join([*others, 'the self-tuning consensus method'])}."
+
+
 def require_fit(title: str, needs: Needs, network: Network, traits: Traits) -> None:
-    flows = flows_that_fit(network, traits.constrained)
-    others = [f"{type(flow).__name__} ({flow.name})" for flow in flows if not flow.inexact][:2]
-    way_out = f"Use {' or '.join([*others, 'the self-tuning consensus method'])}."
+    way_out = _use_instead(flows_that_fit(network, traits.constrained))
     if lack := needs.misfit(network):
         raise InputError(f"{title} needs {lack}, but this one is {network.kind}. {way_out}")
     if traits.constrained and not needs.constraints:
         raise InputError(f"{title} has no multipliers for constraints. {way_out}")
+
+
+def require_integrable(flow: Flow, integrator: str | None, smooth: bool) -> None:
+    title = type(flow).__name__
+    if integrator is not None and integrator not in INTEGRATORS:
+        raise InputError(
+            f'There is no integrator "{integrator}". {suggestion(str(integrator), INTEGRATORS)}'
+        )
+    if not smooth and integrator not in (None, "implicit"):
+        raise InputError(
+            f"A cost with kinks has no gradient for {integrator} to follow. Use "
+            'integrator="implicit".'
+        )
+    if gradient_is_explicit(flow) and (integrator == "implicit" or not smooth):
+        raise InputError(
+            f"The implicit integrator needs ẋ to hold the gradient as −gain·g, with a gain of 0 or "
+            f'more that depends on time alone. {title} does not. Use "rk4" or "euler", with '
+            "smooth costs."
+        )
 
 
 def refuse(options: SolverOptions, title: str, names: str, way_out: str) -> None:
@@ -125,8 +151,10 @@ def initial_of(
     return initial
 
 
-def require_sound(flow: Flow, messaging: Messaging, network: Network) -> None:
+def require_sound(flow: Flow, messaging: Messaging, network: Network, constrained: bool) -> None:
     """Refuse a flow that a trigger or faulty links would lead to a wrong point."""
+    fitting = flows_that_fit(network, constrained)
+    others = [other for other in fitting if other.needs.held and not other.adapts]
     if not flow.needs.held:
         if flow.floating:
             state = flow.floating[0]
@@ -137,13 +165,13 @@ def require_sound(flow: Flow, messaging: Messaging, network: Network) -> None:
                 "from progress"
             )
         raise InputError(
-            f"{type(flow).__name__} cannot run with a trigger or imperfect links: {reason}. Use "
-            "ProportionalIntegral or SaddlePoint."
+            f"{type(flow).__name__} cannot run with a trigger or imperfect links: {reason}. "
+            + _use_instead(others)
         )
     if flow.adapts and messaging.faults.one_sided:
         raise InputError(
             "On faulty links the two ends of an edge would adapt its weight differently, and the "
-            "flow would end on a wrong point. Set gain=0, or use ProportionalIntegral."
+            "flow would end on a wrong point. Set gain=0, or use consensus."
         )
     require_fixed(messaging, network)
 

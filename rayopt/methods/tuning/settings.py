@@ -1,16 +1,19 @@
 """A flow's settings, chosen once during set-up from the spectrum and the costs' curvatures."""
 
 import math
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rayopt.flows import AdaptivePrimalDual, DiminishingGradient, Flow, PenalizedGradient
-from rayopt.methods.integrating.flowing import FlowPlan, Messaging
-from rayopt.methods.tuning.decay import Clock, Curvatures, Decay, representative
+from rayopt.methods.integrating.continuous import Continuous
+from rayopt.methods.integrating.flowing import FlowPlan
+from rayopt.methods.integrating.probing import reads_hessian
+from rayopt.methods.tuning.decay import Curvatures, Decay, representative
 from rayopt.methods.tuning.posing import Posed
+from rayopt.methods.tuning.request import Request, gains_of
 from rayopt.methods.tuning.search import Choice, fastest, rounded
 from rayopt.numerics.arrays import Array, row_squares
 from rayopt.numerics.krylov import CurvatureRange, lanczos, total_product
@@ -34,15 +37,9 @@ _DIMINISHING_GAIN = 2.0
 _UNSTABLE = "No settings were found with which {} is sure to be stable here, so none were chosen."
 
 
-@dataclass(frozen=True)
-class Request:
-    """What is to be chosen beside the costs' scale, and under which conditions."""
-
-    gains: tuple[str, ...]  # those that are left open
-    tol: float
-    clock: Clock = Clock()  # noqa: RUF009 (it is a tuple)
-    period: float | None = None  # between messages, if the user has fixed it
-    outline: tuple[complex, ...] = ()  # see `numerical_range`
+class Tuned(NamedTuple):
+    plan: FlowPlan  # with its blanks filled in
+    scale: float | None  # of the costs
 
 
 class Survey(NamedTuple):
@@ -56,22 +53,6 @@ class Survey(NamedTuple):
     gradient: float  # squared, at the start
     distance: float  # squared: of a start from the mean start, and from the constraints
     weakness: float  # of an edge: one over its weight
-
-
-def gains_of(flow: Flow) -> dict[str, float]:
-    """Return the flow's fields that are plain numbers."""
-    names: list[str] = [each.name for each in fields(flow)] if is_dataclass(flow) else []
-    values: dict[str, Any] = {name: getattr(flow, name) for name in names}
-    return {name: value for name, value in values.items() if type(value) in (int, float)}
-
-
-def clock_of(messaging: Messaging | None, live: bool = False) -> Clock:
-    if messaging is None:
-        return Clock()
-    faults = messaging.faults
-    slack = faults.burstiness / (1 - faults.missing) ** 2
-    # On their own clocks, agents need the rest of the stable period for messages that are late.
-    return Clock(True, slack / messaging.trigger.share if live else slack, faults.delay)
 
 
 def constraint_norm(plan: FlowPlan) -> float:
@@ -132,8 +113,8 @@ def _adaptive_gain(survey: Survey, scale: float, sizes: Array, count: int) -> fl
 
 def _chosen(
     plan: FlowPlan, request: Request, expected: CurvatureRange, count: int, row: Array
-) -> tuple[FlowPlan, float] | None:
-    """Return the plan with its blanks filled in, and the costs' scale; None if unstable."""
+) -> Tuned | None:
+    """Choose from the agents' `Survey`. Return None if nothing is sure to be stable."""
     survey, flow = Survey(*row.tolist()), plan.flow
     most = survey.most or 1.0
     mean_least = max(expected.least / count or most, most / _TUNED_CONDITION)
@@ -167,40 +148,54 @@ def _chosen(
     unmodelled = inexact and decay.integrator != "implicit"
     follows = survey.curved_constraints or given_growth or unmodelled
     step = plan.step or (None if follows else choice.step)
-    return replace(plan, flow=flow, integrator=decay.integrator, step=step), scale
+    return Tuned(replace(plan, flow=flow, integrator=decay.integrator, step=step), scale)
 
 
-def tuned(
-    team: Team, plan: FlowPlan, request: Request, posed: Posed
-) -> Rounds[tuple[FlowPlan, float | None]]:
-    """Return the plan with its blanks filled in, and the costs' scale if one was found.
+def _as_it_would_run(team: Team, plan: FlowPlan, posed: Posed) -> Rounds[Tuned | None]:
+    """Write down the integrator and the step that a flow finds for itself, if they will stay.
+
+    One that divides by its Hessian runs alike at any scale, so there is nothing more to choose.
+    """
+    trial = Continuous(plan, team, posed.block, posed.x)
+    yield from trial.setup()
+    if not trial.linear:
+        return None
+    return Tuned(replace(plan, integrator=trial.integrator.name, step=rounded(trial.state.h)), None)
+
+
+def tuned(team: Team, plan: FlowPlan, request: Request, posed: Posed) -> Rounds[Tuned | None]:
+    """Choose what the request leaves open. Return None if the flow is to run as it stands.
 
     One worker chooses for all, since another processor might round a search to another end.
     """
+    if reads_hessian(plan.flow):
+        return (yield from _as_it_would_run(team, plan, posed))
     mean = (yield from team.sum(posed.x)) / team.count
     if not posed.standardised:
         local = partial(posed.typical().hessian_product, mean)
         product = total_product(team, local, np.ones(len(mean)))
         posed = replace(posed, curvatures=(yield from lanczos(product, len(mean), _LANCZOS_STEPS)))
     rows = _surveyed(team, posed, mean)
-    choose = partial(
-        _chosen, replace(plan, initial={}, disturbance=None), request, posed.expected, team.count
-    )
+    light = replace(plan, initial={}, disturbance=None)  # for the way to that worker and back
+    choose = partial(_chosen, light, request, posed.expected, team.count)
     chosen = yield from team.merge(list(rows), np.maximum, choose, rows.nbytes)
     if chosen is None:
         team.announce(Noted(_UNSTABLE.format(plan.flow.name)))
-        return plan, None
-    filled, scale = chosen
-    return replace(filled, initial=plan.initial, disturbance=plan.disturbance), scale
+        return None
+    whole = replace(chosen.plan, initial=plan.initial, disturbance=plan.disturbance)
+    return Tuned(whole, chosen.scale)
 
 
-def as_keys(plan: FlowPlan, posed: Posed) -> dict[str, object]:
+def as_keys(chosen: Tuned, posed: Posed) -> dict[str, object]:
     """Return the settings that repeat a run, by their dotted keys in a workload."""
-    keys: dict[str, object] = {"method.name": plan.flow.name}
-    keys |= {f"method.{name}": value for name, value in gains_of(plan.flow).items()}
-    keys["integrator.name"] = plan.integrator
-    if plan.step is not None:
-        keys["integrator.step"] = plan.step
-    keys["run.cost_scale"] = posed.scale
-    keys["run.standardize"] = posed.standardised
-    return keys if posed.whitening is None else keys | {"run.whiten": True}
+    plan = chosen.plan
+    keys = {
+        "method.name": plan.flow.name,
+        **{f"method.{name}": value for name, value in gains_of(plan.flow).items()},
+        "integrator.name": plan.integrator,
+        "integrator.step": plan.step,
+        "run.cost_scale": chosen.scale,
+        "run.standardize": posed.standardised,
+        "run.whiten": None if posed.whitening is None else True,
+    }
+    return {key: value for key, value in keys.items() if value is not None}
