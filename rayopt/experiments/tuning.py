@@ -210,7 +210,8 @@ def _flow_starts(workload: Workload, keys: Sequence[str], run: Run) -> Iterator[
         elif details := _choices(run, named | plain):
             yield named | plain | _starting_values([_STEP], method, details)
     if "settings" not in (_choices(run, {}) or {}):
-        yield plain  # with a step that follows the costs' curvature
+        # As it runs untuned, on the costs as they are and with a step that follows their curvature.
+        yield {key: value for key, value in plain.items() if key != _SCALE}
 
 
 def _starts(tuned: Tuned, workload: Workload, run: Run) -> list[Toml]:
@@ -247,7 +248,8 @@ def tune(tuned: Tuned, workload: Workload, runs: Sequence[Run]) -> Toml:
     numeric = [key for key in (*tuned.searched, *tuned.listed) if _is_positive(best.get(key))]
     if search.found and numeric:
         step = step_among(numeric)
-        best = holding(best, retreats(best, step, tuned.listed.get(step, ())), runs)
+        listed = list(filter(_is_positive, tuned.listed.get(step, ())))
+        best = holding(best, retreats(best, step, listed), runs)
     columns: Toml = {"tuned": None, "tuned_value": None}
     if numeric:
         main = min(numeric, key=lambda key: not key.startswith("method."))

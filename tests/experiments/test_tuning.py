@@ -81,6 +81,14 @@ def test_a_flow_gets_its_best_integrator_and_the_gains_that_matter():
         assert table.rounds[0] < fixed.rounds[0]
 
 
+@pytest.mark.long
+def test_a_flow_that_takes_no_scale_is_still_tuned():
+    data = {"problem": "svm", "gaussian": {"rows": 12, "columns": 2}}
+    workload = {"data": data, "network": {"graph": "ring", "agents": 2}, "method": "adaptive-svm"}
+    row = bench(workload | {"run": {"max_rounds": 300}}, tune=True).table.iloc[0]
+    assert (row.status, row.tuned) == ("max_rounds", "gain")
+
+
 @pytest.mark.parametrize(
     "tune",
     [
