@@ -16,6 +16,8 @@ from rayopt.methods.integrating.probing import (
 from rayopt.methods.options import AUTO, SolverOptions
 from rayopt.methods.tuning.decay import STAGES, Clock
 
+_LIVE_SHARE = 0.5  # of the stable period, for a live tick: a shorter one only adds steps
+
 
 @dataclass(frozen=True)
 class Request:
@@ -50,7 +52,8 @@ def _clock(messaging: Messaging | None, live: bool) -> Clock:
     faults = messaging.faults
     slack = faults.burstiness / (1 - faults.missing) ** 2
     # On their own clocks, agents need the rest of the stable period for messages that are late.
-    return Clock(True, slack / messaging.trigger.share if live else slack, faults.delay)
+    share = max(messaging.trigger.share, _LIVE_SHARE) if live else 1.0
+    return Clock(True, slack / share, faults.delay)
 
 
 def request_for(
