@@ -52,7 +52,8 @@ def assert_solved(result, optimum, tol=1e-8):
         long("second-order", False, 2500),
         long("saddle-point", False, 8000),
         long("adaptive-primal-dual", False, 8000),
-        *((name, True, 600) for name in ("pi", "unbalanced", "second-order", "saddle-point")),
+        *(long(name, True, 600) for name in ("unbalanced", "second-order", "saddle-point")),
+        ("proportional-integral", True, 600),
         ("adaptive-primal-dual", True, 600),
     ],
 )
@@ -73,7 +74,8 @@ def test_the_adaptive_flow_trains_the_breast_cancer_svm(whiten):
     assert svm_objective(rows, labels, result.x) <= 1.001 * svm_optimum(rows, labels)
 
 
-@pytest.mark.parametrize("loss", ["hinge", long("squared-hinge")])
+@pytest.mark.long
+@pytest.mark.parametrize("loss", ["hinge", "squared-hinge"])
 def test_an_svm_needs_no_sum_to_steer_it(loss):
     labels, squared = np.where(b > 140, 1.0, -1.0), loss != "hinge"
     result = fit(SMALL.assign(y=labels), kind="svm", loss=loss, method="pi", whiten=True)
@@ -91,7 +93,8 @@ def fitted(estimator, target):
 EXACT = {"solver": "newton-cholesky", "tol": 1e-10}
 
 
-@pytest.mark.parametrize("whiten", [False, long(True)])
+@pytest.mark.long
+@pytest.mark.parametrize("whiten", [False, True])
 def test_glms_and_a_lasso(whiten):
     options = {"method": "pi", "whiten": whiten, "tol": 1e-6}
     logistic = fit(SMALL.assign(y=b > 140), kind="logistic", ridge=1.0, **options)
@@ -153,6 +156,7 @@ def test_on_faulty_and_switching_links(changes):
     assert_solved(rayopt.run(workload | changes, cluster="inline"), lstsq(X, y))
 
 
+@pytest.mark.long
 def test_the_local_trigger_saves_messages():
     options = {"agents": 8, "method": "pi", "whiten": True}
     local, periodic = (fit(DIABETES, trigger=name, **options) for name in ("local", "periodic"))
@@ -170,7 +174,7 @@ def test_the_adaptive_gain_follows_the_targets_units():
     "words",
     [
         ["--method", "pi"],
-        ["--method", "saddle-point", "--trigger", "periodic", "--whiten"],
+        long(["--method", "saddle-point", "--trigger", "periodic", "--whiten"]),
         long(["--method", "adaptive", "--bounds", "0,5"]),
         long(["--method", "unbalanced", "--trigger", "local"]),
         long(["--method", "zero-gradient-sum"]),

@@ -41,7 +41,7 @@ def true_rate(L, curvatures, flow, scale, step):
     return -np.log(np.abs(multipliers[np.abs(multipliers - 1) > 1e-10]).max())
 
 
-@pytest.mark.parametrize("seed", [6, 18, *map(long, range(20, 40))])
+@pytest.mark.parametrize("seed", [6, *map(long, range(18, 40))])
 def test_unlike_agents_on_a_random_digraph_decay_about_as_predicted(seed):
     random = np.random.default_rng(seed)
     count = int(random.integers(3, 14))
