@@ -32,6 +32,7 @@ _MOST_COLUMNS = 3  # of plots, which fit the page's width
 _PLOT_SIZE = (3.7, 2.9)  # inches
 _LEGEND_ROW = 0.17  # inches
 _CEILING = 1e2  # the largest error shown; a run that diverges leaves at the top
+_WIDE_RANGE = 12  # the longest curve over the shortest, past which the axis is logarithmic
 _NEEDS_SUMS = " *"
 
 
@@ -117,6 +118,7 @@ def _mark_accuracy(accuracy: float, axes: Axes) -> None:
         xytext=(3, 2),
         textcoords="offset points",
         fontsize=8,
+        bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5},
     )
 
 
@@ -141,7 +143,7 @@ def _plot(
     axes.set_yscale("log")
     bottom, top = axes.get_ylim()
     axes.set_ylim(max(bottom, accuracy / 100), min(top, _CEILING))
-    if ends and max(ends) > 30 * min(filter(None, ends), default=np.inf):
+    if ends and max(ends) > _WIDE_RANGE * min(filter(None, ends), default=np.inf):
         axes.set_xscale("log", nonpositive="mask")
 
 

@@ -86,7 +86,8 @@ def _tuned(row: Json) -> str:
     """The tuned settings in few words, as "implicit, step 0.3"."""
     settings = row.get("tuned_settings")
     if isinstance(settings, dict):
-        return described({key: settings[key] for key in settings if key != "run.standardize"})
+        text = described({key: settings[key] for key in settings if key != "run.standardize"})
+        return re.sub(r"\.0\b", "", text).replace("cost scale", "scale")  # to fit a page's line
     return f"{row['tuned']} {row['tuned_value']:.3g}" if isinstance(row["tuned"], str) else "–"
 
 
