@@ -112,7 +112,7 @@ def svm_optimum(X, y, C=1.0, squared=False, intercept=True):
     """The objective at CVXPY's solution: at least the optimum, and very near it."""
     import cvxpy as cp
 
-    scale = np.maximum(X.std(axis=0), 1e-300)
+    scale = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), 1.0)
     u, b = cp.Variable(X.shape[1]), cp.Variable()
     loss = cp.pos(1 - cp.multiply(y, (X / scale) @ u + b * intercept))
     objective = cp.sum_squares(u / scale) / 2 + cp.sum(

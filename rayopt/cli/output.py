@@ -15,7 +15,7 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
-from rayopt.runtime.meter import Read
+from rayopt.cli.progress import ProgressText
 
 if TYPE_CHECKING:
     from rayopt.results.result import Result
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from rayopt.runtime.hooks import Progress
 
 NOT_CONVERGED = 3
+_LOG_INTERVAL = 30.0  # seconds between lines of progress, where stderr is no terminal
 
 
 def safe(text: str, style: str = "") -> Text:
@@ -86,47 +87,23 @@ def live_line(on_interrupt: str = "") -> Iterator[Callable[[str], None]]:
         raise typer.Exit(1) from None
 
 
-class ReadingClock:
-    """The time left in a pass over the data, from its pace since it was first seen."""
-
-    def __init__(self) -> None:
-        self._first: tuple[Read, float] | None = None
-
-    def text(self, read: Read, now: float) -> str:
-        if self._first is None or self._first[0].number != read.number:
-            self._first = read, now
-        before, then = self._first
-        share = read.bytes / read.total_bytes
-        text = f"Reading, pass {read.number}: {read.rows:,} rows, {share:.0%}"
-        text += f" of {read.total_bytes / 1e6:,.0f} MB"
-        if read.bytes <= before.bytes:
-            return text
-        left = (read.total_bytes - read.bytes) * (now - then) / (read.bytes - before.bytes)
-        return f"{text}, {left:.0f} s left"
-
-
 @contextmanager
-def run_progress(out: Path | None) -> Iterator[Callable[["Progress"], None] | None]:
-    """A function that shows a run's progress on the live line; None if nobody is watching."""
-    began = time.perf_counter()
-    clock = ReadingClock()
-    phases = {
-        "starting": "Starting the actors",
-        "loading": "Reading the data",
-        "recovering": "Rebuilding a lost actor",
-    }
+def run_progress(out: Path | None) -> Iterator[Callable[["Progress"], None]]:
+    """A function that shows a run's progress: on the live line, or now and then in a log."""
+    began = logged = time.perf_counter()
+    words, watched = ProgressText(), sys.stderr.isatty()
     with live_line(f"continue with `rayopt resume {out}`." if out else "") as show:
 
         def update(progress: "Progress") -> None:
-            text, row = phases.get(progress.phase, f"Round {progress.rounds:,}"), progress.latest
-            if progress.read:
-                text = clock.text(progress.read, time.perf_counter())
-            elif row and progress.phase == "solving":
-                error = row.optimality + row.disagreement
-                text += f"   objective {row.objective:.8g}   error {error:.1e}"
-            show(f"{text}   {time.perf_counter() - began:.0f} s")
+            nonlocal logged
+            now = time.perf_counter()
+            text = f"{words.of(progress, now)}   {now - began:.0f} s"
+            show(text)
+            if not watched and now > logged + _LOG_INTERVAL:
+                logged = now
+                complain("Progress", text)
 
-        yield update if sys.stderr.isatty() else None
+        yield update
 
 
 def _print_summary(result: "Result", out: Path | None) -> None:

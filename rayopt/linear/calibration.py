@@ -23,7 +23,7 @@ from rayopt.numerics.arrays import Array
 from rayopt.numerics.moments import Moments
 from rayopt.numerics.threads import in_threads
 from rayopt.runtime.rounds import Rounds, Team
-from rayopt.runtime.rounds.events import Warned
+from rayopt.runtime.rounds.events import Doing, Warned
 
 _LOTS_PER_FOLD = 16  # with five folds, two rows of a class then share a lot once in 80 times
 _TOL = 1e-3  # a fold's gap; a tighter one changes the log loss far less than other folds would
@@ -133,6 +133,7 @@ def _held_out_scores(
     for k in filled:
         if team.wants_stop:
             return None
+        team.announce(Doing(f"Probabilities: training without fold {k + 1} of {count}"))
         rest = [rows.reweighted(fold != k) for rows, fold in zip(rough.rows, folds, strict=True)]
         fitted = yield from fit_quietly(replace(rough, held=rest), starts)
         unfinished += any(outcome.status != "converged" for outcome in fitted)

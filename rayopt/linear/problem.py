@@ -25,7 +25,7 @@ from rayopt.numerics.arrays import DENSE_LIMIT
 from rayopt.numerics.spill import Allowance, is_in_memory, spill_folder
 from rayopt.results.summary.text import size
 from rayopt.runtime.rounds import Rounds, Team
-from rayopt.runtime.rounds.events import Noted
+from rayopt.runtime.rounds.events import Aim, Noted
 from rayopt.runtime.rounds.state import Packed
 
 EXACT_GAP = 1e-6  # an SVM's default duality gap under newton with a d×d factor
@@ -204,7 +204,15 @@ class LinearProblem(Problem):
             team.traffic.rounds if prepared.cv else 0,
             partial(_from_format_2, prepared),
             choices=limits._asdict(),
+            aim=_aim(prepared.training),
         )
+
+
+def _aim(training: Training[object]) -> Aim | None:
+    goal = training.method.goal
+    if not training.loss.is_svm:
+        return None
+    return Aim(len(training.positives), goal.tol, bool(goal.until), "gap", "classes")
 
 
 def _rows_for(width: int, target: int, rows: Rows) -> Rows:

@@ -22,7 +22,7 @@ from rayopt.linear.training import Prepared, Training
 from rayopt.methods.base import Outcome
 from rayopt.numerics.arrays import Array, hashes
 from rayopt.runtime.rounds import Rounds
-from rayopt.runtime.rounds.events import Noted, Warned
+from rayopt.runtime.rounds.events import Doing, Noted, Warned
 
 # Past this many rows the draw repeats. It is a prime, so it shares no period with a panel's.
 _LONGEST_DRAW = 65_521
@@ -202,6 +202,7 @@ def _by_refitting(training: Training[object], tuning: Tuning, units: Array) -> R
     rough = replace(training, method=training.method.roughly(_TOL))
     starts: list[dict[int | None, Array]] = [{} for _ in weights]
     for value in path.values:
+        team.announce(Doing(f"Cross-validating a {path.name} of {value:.3g}"))
         losses, converged = np.zeros((len(team), len(weights))), True
         for k, weight in enumerate(weights):
             pairs = list(zip(training.rows, folds, strict=True))

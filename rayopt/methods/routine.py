@@ -11,7 +11,7 @@ from rayopt.errors import InputError, listing
 from rayopt.methods.base import CLOSING_ROUNDS, Method, Outcome, Solver
 from rayopt.methods.stopping.verdict import Status
 from rayopt.runtime.rounds import OutOfRounds, Pause, Rounds, Snapshot, Team
-from rayopt.runtime.rounds.events import DataLoaded
+from rayopt.runtime.rounds.events import Aim, DataLoaded, Doing
 from rayopt.runtime.rounds.state import Packed, pack, restore
 
 CHECKPOINT_FORMAT = 3
@@ -33,6 +33,7 @@ class Loaded:
     # Converts a solver's state from a checkpoint of format 2, or returns None if it is of no use.
     upgraded: Callable[[Packed], Packed | None] = dict
     choices: Packed = field(default_factory=dict)  # that depended on the nodes, for `keeping`
+    aim: Aim | None = None  # if the method's own goal does not tell it
 
 
 class Problem(ABC):
@@ -73,6 +74,8 @@ def solve_problem(
     if saved is not None:
         saved = _usable(saved, loaded, team.names)
         outcomes, base = list(saved.outcomes), saved.base
+    team.announce(Doing())
+    team.announce(loaded.aim or Aim(len(loaded.solvers), method.goal.tol, bool(method.goal.until)))
     team.announce(DataLoaded())
     team.started = time.perf_counter()
 

@@ -12,7 +12,7 @@ from rayopt.runtime.interrupts import Interrupts
 from rayopt.runtime.journal import Journal
 from rayopt.runtime.pool import WorkerPool, WorkersHung, WorkersLeaving, WorkersLost
 from rayopt.runtime.rounds import Hub, Partition, Pause, Reply, Request, Snapshot
-from rayopt.runtime.rounds.events import DataLoaded, HistoryRow, Noted
+from rayopt.runtime.rounds.events import Aim, DataLoaded, Doing, HistoryRow, Noted
 from rayopt.runtime.rounds.state import Packed
 from rayopt.runtime.worker import Assignment, Failure, Instruction, Report
 
@@ -113,7 +113,18 @@ class Driver:
         busy = self._phase in ("loading", "solving") and now > self._last_report + _LONG_ROUND
         read = self.pool.read_so_far() if busy else None
         read = read if read and read.bytes < read.total_bytes else None
-        self._progress(Progress(self._phase, self.rounds, self.journal.last(HistoryRow), read))
+        journal = self.journal
+        self._progress(
+            Progress(
+                self._phase,
+                self.rounds,
+                journal.last(HistoryRow),
+                read,
+                journal.of(HistoryRow),
+                journal.last(Aim),
+                (journal.last(Doing) or Doing()).text,
+            )
+        )
 
     def run(self) -> None:
         """Drive the workers to the end, starting again from the last snapshot after a loss."""

@@ -1,6 +1,6 @@
 """Where a display, a test or a benchmark can watch the driver, or set its pace."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from rayopt.runtime.meter import Read
 
 if TYPE_CHECKING:
-    from rayopt.runtime.rounds.events import HistoryRow
+    from rayopt.runtime.rounds.events import Aim, HistoryRow
 
 Phase = Literal["starting", "loading", "solving", "recovering"]
 
@@ -20,6 +20,9 @@ class Progress:
     rounds: int = 0
     latest: "HistoryRow | None" = None
     read: Read | None = None  # during a pass over files
+    history: "Sequence[HistoryRow]" = ()
+    aim: "Aim | None" = None
+    doing: str = ""  # before the solve, or after it
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ _STORED: dict[str, type[Event]] = {
     "note": events.Noted,
     "shared": events.Shared,
     "loaded": events.DataLoaded,
+    "aim": events.Aim,
     "history": HistoryRow,
     "sample": Sample,
     "weights": events.EdgeWeights,

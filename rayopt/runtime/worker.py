@@ -24,7 +24,7 @@ from rayopt.runtime.rounds import (
     Snapshot,
     Team,
 )
-from rayopt.runtime.rounds.events import DataLoaded, Event
+from rayopt.runtime.rounds.events import DataLoaded, Doing, Event
 from rayopt.runtime.rounds.relay import Relay
 
 T = TypeVar("T")
@@ -138,6 +138,6 @@ class Worker:
             if isinstance(need, Pause):
                 return need
             self._reply = hub.answer([need])[0]
-            just_loaded = any(isinstance(event, DataLoaded) for event in self.team.events[-1:])
-            if time.perf_counter() > deadline or just_loaded:
+            news = any(isinstance(event, DataLoaded | Doing) for event in self.team.events[-1:])
+            if time.perf_counter() > deadline or news:
                 return None

@@ -240,7 +240,7 @@ def test_small_work_stays_in_the_process_and_says_so(tmp_path):
 
 
 def test_a_long_read_shows_its_rows_and_the_time_left():
-    from rayopt.cli.output import ReadingClock
+    from rayopt.cli.progress import ReadingClock
     from rayopt.runtime.meter import Read
 
     clock = ReadingClock()

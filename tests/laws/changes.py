@@ -22,6 +22,7 @@ class Changed:
     options: dict = field(default_factory=dict)
     more_features: tuple = ()
     same_errors: bool = True
+    patches: dict = field(default_factory=dict)  # constants, so that a small table counts as long
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,16 @@ def parquet_parts(table, model, folder):
     for k, first in enumerate(range(0, len(table), 50)):
         typed[first : first + 50].to_parquet(folder / f"part-{k}.parquet")
     return Changed(table, folder)
+
+
+@law()
+def narrow_pages(table, model, folder):
+    """Columns are kept in their narrowest types, in pages of which most are on disk."""
+    patches = {
+        "rayopt.numerics.paged._PAGE_ENTRIES": 100,
+        "rayopt.data.formats.columnar._MOST_ROWS": 40,
+    }
+    return Changed(table, options={"memory": "12kB"}, patches=patches)
 
 
 @law(_has_intercept)

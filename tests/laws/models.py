@@ -14,7 +14,7 @@ from rayopt.methods.choice import METHODS
 
 NUMBERS = ["education", "experience"]
 CATEGORIES = ["occupation", "gender"]
-ROWS = {"dense": 180, "coded": 534, "sparse": 534, "wide": 534, "absorbed": 300}
+ROWS = {"dense": 180, "coded": 534, "sparse": 534, "wide": 534, "absorbed": 300, "kernel": 180}
 _WIDE = 260  # columns, from which least squares goes by a Gram matrix
 _RING = {"graph": "ring", "max_rounds": 200_000}
 
@@ -66,13 +66,17 @@ class Model:
 
     @property
     def features(self):
+        if self.design == "kernel":
+            return NUMBERS
         more = {"coded": ["team"], "sparse": ["team"], "wide": [f"v{k}" for k in range(_WIDE)]}
         return [*NUMBERS, *CATEGORIES, *more.get(self.design, [])]
 
     def table(self):
         table = _workers(self.design)
         y = _target(self.loss, table, self.classes)
-        return table[[*self.features, "band", "office", "w"]].assign(y=y)
+        return table[[*dict.fromkeys([*self.features, *CATEGORIES]), "band", "office", "w"]].assign(
+            y=y
+        )
 
     @property
     def keywords(self):
@@ -93,7 +97,7 @@ class Model:
 
     @property
     def has_ridge(self):
-        return self.loss.is_svm or "ridge" in self.options
+        return self.loss.is_svm or "ridge" in self.options or "kernel" in self.options
 
     @property
     def penalised(self):
@@ -101,12 +105,19 @@ class Model:
 
     @property
     def unit_free(self):
+        if "kernel" in self.options:
+            return True
         return not self.penalised or self.tuned or self.options.get("penalty_units") == "standard"
 
 
 def _penalties(loss):
     if loss.is_svm:
-        return [{"C": 0.1}, {"penalty_units": "standard"}, {"C": "auto", "folds": 2}]
+        return [
+            {"C": 0.1},
+            {"probability": True, "folds": 2},
+            {"penalty_units": "standard"},
+            {"C": "auto", "folds": 2},
+        ]
     return [
         {"ridge": 3.0},
         {"lasso": 3.0},
@@ -132,7 +143,11 @@ def _variants(loss):
 def _of_loss(loss):
     first = loss is LOSSES[0]
     for options in _variants(loss):
-        slow = not first and ("auto" in options.values() or options.get("method") == "consensus")
+        slow = not first and (
+            "auto" in options.values()
+            or options.get("method") == "consensus"
+            or "probability" in options
+        )
         yield Model(loss, options=options, slow=slow)
         if loss.classifies and "bounds" not in options:
             yield Model(loss, classes=3, options=options, slow=bool(options))
@@ -141,6 +156,8 @@ def _of_loss(loss):
         if first and "intercept" not in options:
             yield Model(loss, "absorbed", options=options)
         yield Model(loss, "coded", options=options, slow=bool(options) and not first)
+    if loss.joint:  # its Hessian is too large to send
+        yield Model(loss, "wide", 3, {"ridge": 3.0}, slow=True)
     for design in ("sparse", "wide"):
         # With so many columns for its rows, only least squares has an optimum without a penalty.
         yield Model(
@@ -156,13 +173,33 @@ def _of_loss(loss):
     )
 
 
+def _with_kernels(loss):
+    """Their landmarks are held fixed, as those that k-means finds depend on the rows' order."""
+    rbf = {"kernel": "rbf"} | ({"tol": 1e-6} if loss.is_svm else {})
+    strength = "C" if loss.is_svm else "ridge"
+    yield Model(loss, "kernel", options=rbf, slow=loss.name not in ("squared", "hinge"))
+    for more in (
+        {"kernel": "poly"},
+        {strength: "auto", "folds": 2},
+        {"method": "tree-newton"} | _RING,
+    ):
+        yield Model(loss, "kernel", options=rbf | more, slow=True)
+    if loss.classifies:
+        yield Model(loss, "kernel", 3, rbf, slow=True)
+
+
 def _by_method():
     """Least squares by every flow and baseline that ends on the optimum."""
     inexact = ("penalized-gradient", "diminishing-gradient", "dgd")
     covered = ("auto", "newton", "tree-newton", "consensus", "adaptive-svm")
     for name in METHODS:
         if name not in (*inexact, *covered):
-            yield Model(LOSSES[0], options={"method": name} | _RING, slow=name != "matrix-admm")
+            # That flow refuses an agent whose own Hessian is singular.
+            ridge = {"ridge": 3.0} if name == "zero-gradient-sum" else {}
+            yield Model(LOSSES[0], options={"method": name} | ridge | _RING, slow=name != "matrix-admm")
 
 
-MODELS = [*(model for loss in LOSSES for model in _of_loss(loss)), *_by_method()]
+MODELS = [
+    *(model for loss in LOSSES for model in (*_of_loss(loss), *_with_kernels(loss))),
+    *_by_method(),
+]

@@ -26,7 +26,11 @@ _originals = {}
 def fit(model, changed):
     options = {"agents": 3, "cluster": "inline", "weight": "w"} | model.keywords | changed.options
     data = changed.rows if changed.data is None else changed.data
-    return rayopt.fit(data, "y", features=[*model.features, *changed.more_features], **options)
+    features = [*model.features, *changed.more_features]
+    if "kernel" in options:
+        numbers = changed.rows[features].select_dtypes("number")
+        options["landmarks"] = numbers.drop_duplicates(model.features)[:8].to_numpy(float)
+    return rayopt.fit(data, "y", features=features, **options)
 
 
 def original(model):
@@ -40,16 +44,18 @@ def assert_same_svm(first, second, scores):
     gap = first.result.accuracy + second.result.accuracy
     assert second.result.value == pytest.approx(first.result.value, rel=gap)
     apart = np.std(scores[0] - scores[1], axis=0).max()
-    assert apart <= 2 * np.sqrt(gap * first.result.value) * np.max(first.stored.deviations).clip(
-        min=3
-    )
+    deviations = [] if first.stored.kernel else first.stored.deviations
+    assert apart <= 2 * np.sqrt(gap * first.result.value) * max([*deviations, 3])
 
 
 @pytest.mark.parametrize(("model", "law"), CELLS, ids=lambda part: getattr(part, "name", str(part)))
-def test_law(model, law, tmp_path):
+def test_law(model, law, tmp_path, monkeypatch):
     table = model.table()
     changed = law.change(table, model, tmp_path)
-    first, second = original(model), fit(model, changed)
+    first = original(model)
+    for name, value in changed.patches.items():
+        monkeypatch.setattr(name, value)
+    second = fit(model, changed)
     assert (first.status, second.status) == ("converged", "converged"), second.result.message
     assert first.classes == second.classes
     scores = first.decision_function(table), second.decision_function(changed.rows)
@@ -62,7 +68,7 @@ def test_law(model, law, tmp_path):
         assert_same_svm(first, second, scores)
     else:
         assert np.abs(scores[0] - scores[1]).max() <= SCORES * np.abs(scores[0]).max()
-    if changed.same_errors:
+    if changed.same_errors and not first.stored.kernel:
         assert (after["rows"], after["df_residual"]) == (before["rows"], before["df_residual"])
         errors = (np.array(each.standard_errors.loc["education"]) for each in (first, second))
         assert np.allclose(*errors, rtol=ERRORS, atol=0, equal_nan=True)

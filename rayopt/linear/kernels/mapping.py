@@ -19,7 +19,7 @@ from rayopt.numerics.kernel import Features, Frame, Kernel
 from rayopt.numerics.moments import Moments
 from rayopt.numerics.threads import in_threads
 from rayopt.runtime.rounds import Rounds, Team
-from rayopt.runtime.rounds.events import Noted
+from rayopt.runtime.rounds.events import Doing, Noted
 
 # An exact SVM's time grows as n²·(d + a constant), and ours as n·m². By default m keeps pace.
 _PACE = 0.6
@@ -127,6 +127,7 @@ def agree_on_features(
         return local_centres(rows.X, frame, mean, wanted, (seed, agent))
 
     parts = in_threads(centres, team.ids.tolist(), held)
+    team.announce(Doing("Working out the kernel's features"))
     features = yield from team.gather(
         parts,
         partial(_of_centres, spanning, count, seed),

@@ -35,6 +35,24 @@ class DataLoaded(Event):
 
 
 @dataclass(frozen=True)
+class Aim(Event):
+    """What the solve has to reach, for a display of its progress."""
+
+    models: int
+    tol: float
+    timed: bool = False  # whether it ends at a flow time instead
+    error: str = "error"  # what tol bounds
+    plural: str = "models"
+
+
+@dataclass(frozen=True)
+class Doing(Event):
+    """Long work beside the solve, in words. With none, that work has ended."""
+
+    text: str = ""
+
+
+@dataclass(frozen=True)
 class HistoryRow(Event):
     """The fields are the history's columns. One that is None throughout is left out."""
 
