@@ -128,8 +128,8 @@ class _Margins:
         self.slopes = loss.slope(self._shifted())
 
     def band(self) -> Array:
-        inside = (self.slopes > 0) & self.rows.present
-        return inside & (self.slopes < 1) if self._loss.linear_growth else inside
+        steepest = self._loss.slope(np.array(math.inf))  # for the hinge, 1 but for rounding
+        return (self.slopes > 0) & (self.slopes < steepest) & self.rows.present
 
     def multipliers(self, among: Array | bool = True) -> Coefficients:
         """Return α·y."""
