@@ -141,7 +141,7 @@ class LinearProblem(Problem):
         _note_spills(team, allowances_of(rows), allowance)
         gap = self._gap(method, 0) if loss.is_svm else 0.0
         features = yield from agree_on_features(
-            team, options.kernel, table, rows, gap=gap, seed=self.seed
+            team, options.kernel, table, rows, classifies=loss.classifies, gap=gap, seed=self.seed
         )
         contents = as_features(features, options.kernel, table, rows, gap)
         contents.layout = contents.layout._replace(allowance=allowance - for_rows)

@@ -25,7 +25,7 @@ _LEAST_BLOCK_ROWS = 512  # with fewer, a product would mostly wait for the facto
 _DENSIFIED_WIDTH = 1000  # up to here, dense products of sparse rows are the quicker
 # Of an RBF's exponent, in singles and in doubles. Smaller values count for nothing, and their
 # products would be subnormal numbers, which processors handle a hundred times as slowly.
-_LEAST_EXPONENT = {np.dtype(np.float32): -30.0, np.dtype(np.float64): -200.0}
+_LEAST_EXPONENT: dict[np.dtype, float] = {np.dtype(np.float32): -30.0, np.dtype(np.float64): -200.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,31 +66,32 @@ class Kernel:
     landmarks: Array  # one to a row, in the frame's units
 
     @cached_property
-    def _by_type(self) -> dict[np.dtype, Array]:
-        return {}
+    def _extended(self) -> dict[np.dtype, Array]:
+        """By precision, rows (2γ·l, −γ, −γ‖l‖²): times (x, ‖x‖², 1), they give the exponents."""
+        landmarks = self.landmarks.astype(float)
+        rows = np.column_stack([2 * landmarks, -np.ones(len(landmarks)), -row_squares(landmarks)])
+        return {dtype: (self.gamma * rows).astype(dtype) for dtype in _LEAST_EXPONENT}
 
-    def _landmarks_in(self, dtype: np.dtype) -> Array:
-        if dtype not in self._by_type:
-            self._by_type[dtype] = self.landmarks.astype(dtype, copy=False)
-        return self._by_type[dtype]
+    def _exponents(self, points: Matrix, offset: Array) -> Array:
+        lengths = squared_lengths(points)[:, None]
+        if isinstance(points, np.ndarray):
+            extended = np.hstack([points, lengths, np.ones_like(lengths)])
+            return extended @ self._extended[points.dtype].T
+        landmarks = self.landmarks + offset
+        return self.gamma * (2 * (points @ landmarks.T) - lengths - row_squares(landmarks))
 
     def between(self, points: Matrix, offset: Array) -> Array:
         """Return the kernel's values for what `Frame.points` gave, in the points' precision."""
-        landmarks = self._landmarks_in(points.dtype)
-        if self.name == "poly":
-            values = np.ascontiguousarray(points @ landmarks.T)
-            values -= landmarks @ offset
-            values *= self.gamma
-            values += self.coef0
-            with np.errstate(over="ignore"):
-                return _power(values, self.degree)
-        if offset.any():
-            landmarks = landmarks + offset
-        values = np.ascontiguousarray((points * (2 * self.gamma)) @ landmarks.T)
-        values -= self.gamma * squared_lengths(points)[:, None]
-        values -= self.gamma * row_squares(landmarks)
-        np.clip(values, _LEAST_EXPONENT[values.dtype], 0, out=values)
-        return np.exp(values, out=values)
+        if self.name == "rbf":
+            values = np.ascontiguousarray(self._exponents(points, offset))
+            np.maximum(values, _LEAST_EXPONENT[values.dtype], out=values)
+            return np.exp(values, out=values)
+        values = np.ascontiguousarray(points @ self.landmarks.astype(points.dtype, copy=False).T)
+        values -= self.landmarks @ offset
+        values *= self.gamma
+        values += self.coef0
+        with np.errstate(over="ignore"):
+            return _power(values, self.degree)
 
     def blocks(self, X: Design, dtype: DTypeLike = float) -> Iterator[tuple[slice, Array]]:
         """Yield k(X, L), some rows at a time. There is always one block."""

@@ -38,6 +38,7 @@ LAWS = []
 def law(holds_for=lambda model: True):
     def register(change):
         LAWS.append(Law(change.__name__, change, holds_for))
+        return change
 
     return register
 

@@ -196,7 +196,9 @@ def _by_method():
         if name not in (*inexact, *covered):
             # That flow refuses an agent whose own Hessian is singular.
             ridge = {"ridge": 3.0} if name == "zero-gradient-sum" else {}
-            yield Model(LOSSES[0], options={"method": name} | ridge | _RING, slow=name != "matrix-admm")
+            yield Model(
+                LOSSES[0], options={"method": name} | ridge | _RING, slow=name != "matrix-admm"
+            )
 
 
 MODELS = [

@@ -6,7 +6,7 @@ import pytest
 import rayopt
 from rayopt.linear.approaches import Approach
 from rayopt.numerics.design import Design
-from tests.laws.changes import LAWS, Changed
+from tests.laws.changes import LAWS, Changed, narrow_pages
 from tests.laws.models import MODELS
 from tests.support import long
 
@@ -71,16 +71,19 @@ def test_law(model, law, tmp_path, monkeypatch):
     if changed.same_errors and not first.stored.kernel:
         assert (after["rows"], after["df_residual"]) == (before["rows"], before["df_residual"])
         errors = (np.array(each.standard_errors.loc["education"]) for each in (first, second))
-        assert np.allclose(*errors, rtol=ERRORS, atol=0, equal_nan=True)
+        # As in fixest, the repair of a covariance depends on how the columns are expressed.
+        recoded = law.name.startswith(("copied", "combined", "shifted", "rescaled", "renamed"))
+        if not (recoded and before.get("covariance_repaired")):
+            assert np.allclose(*errors, rtol=ERRORS, atol=0, equal_nan=True)
         assert after.get("no_errors") == before.get("no_errors")
 
 
-def test_the_laws_reach_every_approach_and_every_design(monkeypatch):
+def test_the_laws_reach_every_approach(monkeypatch):
     """So a new one cannot be added without a model that tries it."""
     met = set()
 
     def seen(approach, training):
-        met.update([type(approach), *(type(rows.X) for rows in training.rows)])
+        met.add(type(approach))
         raise rayopt.InputError("That is all that was wanted.")
 
     for approach in Approach.__subclasses__():
@@ -89,4 +92,28 @@ def test_the_laws_reach_every_approach_and_every_design(monkeypatch):
         if not model.options:
             with pytest.raises(rayopt.InputError, match="all that was wanted"):
                 fit(model, Changed(model.table()))
-    assert met == {*Approach.__subclasses__(), *Design.__subclasses__()}
+    assert met == set(Approach.__subclasses__())
+
+
+def test_the_laws_reach_every_design(monkeypatch, tmp_path):
+    met = set()
+
+    def watched(product):
+        return lambda design, *more: met.update(type(design).__mro__) or product(design, *more)
+
+    for kind in Design.__subclasses__():
+        monkeypatch.setattr(kind, "moments", watched(kind.moments))
+    wanted = (
+        "hinge, dense, penalty_units=standard",
+        "hinge, coded",
+        "hinge, sparse",
+        "hinge, wide",
+    )
+    for model in (model for model in MODELS if str(model) in wanted):
+        fit(model, Changed(model.table()))
+        changed = narrow_pages(model.table(), model, tmp_path)
+        with monkeypatch.context() as patch:
+            for name, value in changed.patches.items():
+                patch.setattr(name, value)
+            fit(model, changed)
+    assert met >= set(Design.__subclasses__())

@@ -2,7 +2,8 @@
 
 Each agent clusters its own rows, and gives out only the centres of clusters that have several.
 Together they give more centres than are wanted, which one more pass of k-means then joins. The
-target has no say, or the landmarks would know the rows that cross-validation holds out.
+classes only share the centres out among regions. If they placed them too, the landmarks would
+know the rows that cross-validation holds out.
 """
 
 import math
@@ -21,7 +22,9 @@ _SAMPLED_ROWS = 12  # for each centre; more would hardly move it
 _SAMPLED_ENTRIES = 1 << 25  # in all, which bounds the copy, unless the centres need more rows
 _PASSES = 2  # of Lloyd's iteration: a third gains nothing in accuracy
 _SURPLUS = 1.3  # of seeds over centres, as some clusters end too small
-_SEEDS_IN_A_REGION = 256  # so many keep the products efficient
+_SEEDS_IN_A_REGION = 8  # on average; smaller regions follow the boundaries no better
+_BY_SIZE = 0.75  # the power of a region's size in its claim on the centres
+_PURE_CLAIM = 0.05  # of the most mixed region's: what one of a single class still has
 _DISTANCES = 1 << 20  # worked out at a time
 _NO_SPREAD = 1e-5  # of the rows' squared length: in singles, rows within this may be one point
 
@@ -76,29 +79,44 @@ def _centres(points: Matrix, count: int, mean: Array) -> Centres:
     return Centres(centres.points + shares[:, None] * (mean - centres.points), centres.counts)
 
 
+def _claims(regions: Array, classes: Array | None) -> Array:
+    """Return each region's claim on the centres.
+
+    It grows more slowly than its size, so that a thinly peopled one is still outlined. And it grows
+    with the mixing of its classes (Gini's impurity), since the boundaries run there.
+    """
+    sizes = np.bincount(regions)
+    if classes is None:
+        return sizes**_BY_SIZE
+    counts = sparse.csr_array(
+        (np.ones(len(regions)), (regions, np.unique(classes, return_inverse=True)[1]))
+    )
+    impurity = 1 - squared_lengths(counts) / sizes**2
+    return sizes**_BY_SIZE * (impurity / (impurity.max() or 1.0) + _PURE_CLAIM)
+
+
 def local_centres(
-    X: Design, frame: Frame, mean: Array, count: float, seed: Sequence[int]
+    X: Design, classes: Array | None, frame: Frame, mean: Array, count: float, seed: Sequence[int]
 ) -> Centres:
     """Return about `count` centres of one agent's rows. `mean` is the table's, in the frame.
 
-    The rows are first cut into regions, which saves most of the distances. A region's share goes
-    with the root of its size, so that a thinly peopled one is still outlined.
+    The rows are first cut into regions, which also saves most of the distances.
     """
     if len(X) < LEAST_ROWS:
         return Centres(np.zeros((0, X.width), np.float32), np.zeros(0))
     random, seeds = np.random.default_rng(seed), math.ceil(_SURPLUS * count)
     affordable = max(_SAMPLED_ENTRIES // max(X.width, 1), 2 * LEAST_ROWS * seeds)
     size = min(_SAMPLED_ROWS * seeds, affordable, len(X))
-    sample = X.take(np.sort(random.choice(len(X), size, replace=False)))
-    points, offset = frame.points(sample, np.float32)
-    points = points[random.permutation(size)]
+    sample, order = np.sort(random.choice(len(X), size, replace=False)), random.permutation(size)
+    points, offset = frame.points(X.take(sample), np.float32)
+    points = points[order]
     regions = _clusters(points, math.ceil(min(seeds, size // LEAST_ROWS) / _SEEDS_IN_A_REGION))
-    sizes = np.bincount(regions)
-    shares = np.ceil(seeds * np.sqrt(sizes) / np.sqrt(sizes).sum()).astype(int)
+    claims = _claims(regions, None if classes is None else classes[sample[order]])
+    shares = np.ceil(seeds * claims / claims.sum()).astype(int)
     found = joined(
         [
             _centres(points[np.flatnonzero(regions == region)], share, mean + offset)
-            for region, share in enumerate(np.minimum(shares, sizes // LEAST_ROWS))
+            for region, share in enumerate(np.minimum(shares, np.bincount(regions) // LEAST_ROWS))
         ]
     )
     return Centres((found.points - offset).astype(np.float32), found.counts)

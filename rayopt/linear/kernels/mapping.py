@@ -103,6 +103,7 @@ def agree_on_features(
     contents: Contents,
     held: Sequence[Rows],
     *,
+    classifies: bool,
     gap: float,
     seed: int,
 ) -> Rounds[Features]:
@@ -124,7 +125,9 @@ def agree_on_features(
     def centres(agent: int, rows: Rows) -> Centres:
         # Agents' rows may be alike or unalike. The root is between `count` each, and a fair share.
         wanted = count * math.sqrt(len(rows) / total)
-        return local_centres(rows.X, frame, mean, wanted, (seed, agent))
+        return local_centres(
+            rows.X, rows.y if classifies else None, frame, mean, wanted, (seed, agent)
+        )
 
     parts = in_threads(centres, team.ids.tolist(), held)
     team.announce(Doing("Working out the kernel's features"))

@@ -93,6 +93,12 @@ class PricedRows:
         self.present = price > 0
         self._whole: dict[np.dtype, Array] = {}
 
+    @cached_property
+    def _leading(self) -> Design:
+        """The columns of the Gram matrix. A copy of them saves reading the others at every step."""
+        count = self.geometry.leading
+        return self.design if count == self.design.width else self.design.columns(slice(count))
+
     def no_gram(self, dtype: np.dtype) -> Array:
         return np.zeros((self.geometry.leading + self.geometry.intercept,) * 2, dtype)
 
@@ -109,7 +115,7 @@ class PricedRows:
             total += sign * self.design.gram(self.price, geometry.centring, rows)
             return
         centre = geometry.intercept * geometry.moments.mean[: geometry.leading]
-        add_centred_gram(total, self.design, rows, self.price, centre, sign)
+        add_centred_gram(total, self._leading, rows, self.price, centre, sign)
 
 
 class BandGram:

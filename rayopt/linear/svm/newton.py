@@ -124,7 +124,7 @@ def _at_point(
         value += piece.price @ loss.unrounded(slack)
         smoothing += smoothing_gap(piece, loss, slack)
     R = np.sqrt(loss.curvature) * band_triangle(T, rows.design, rows.price, loss.band(slacks))
-    value = value + window.price - window.combined @ x
+    value = float(value + window.price - window.combined @ x)
     return _AtPoint(slacks, BandFactor(R, combined, sensitivity), value, smoothing)
 
 
