@@ -6,35 +6,41 @@ outer products of the rows' scores, or of the clusters'. All is in standardised 
 """
 
 import math
-import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import scipy
-from scipy import sparse
 
 from rayopt.costs.linear import LinearCost
-from rayopt.data.columns.keys import paired
-from rayopt.linear.least_squares.direct import ExactFit
+from rayopt.linear.clusters import Clustered, ClusterSums, Scores, clustered
+from rayopt.linear.least_squares.absorbing import Absorbed
+from rayopt.linear.least_squares.direct import ExactFit, merged
 from rayopt.linear.multinomial import Multinomial
 from rayopt.linear.options import MOST_WITH_ERRORS, ErrorKind, ModelOptions
+from rayopt.linear.rows import Rows
 from rayopt.linear.stored import INTERCEPT, StoredModel
 from rayopt.linear.training import Prepared, Training
 from rayopt.losses.squared import Squared
 from rayopt.methods.base import Outcome
-from rayopt.numerics.arrays import EPS, FLAT, Array, Csr
+from rayopt.numerics.arrays import DENSE_LIMIT, EPS, FLAT, Array
 from rayopt.numerics.scaling import Coordinates
 from rayopt.numerics.threads import in_threads
 from rayopt.runtime.rounds import Rounds
+from rayopt.runtime.rounds.events import Warned
 
 LEVEL = 0.95  # of the confidence intervals
 # A coefficient is not estimable if its share of the null space is over one of these.
 _OVER_ROUNDING = 1e4  # times the eigenvectors' rounding
 _SURELY_INVOLVED = 1e-5  # however great that rounding is
-_PIECES = 16  # blocks' sums by cluster that are kept apart before they are added up
+_NEGATIVE = 1e-11  # of the greatest eigenvalue of M: a negative one past this is no rounding
 _NO_FREEDOM = "no degree of freedom is left"
+_REPAIRED = (
+    "The two-way clustered covariance was not positive semi-definite, so its negative eigenvalues "
+    "are set to zero, as in fixest. That enlarges the standard errors, by an amount that depends "
+    "on the columns' units. It is common with few clusters, or with dummies for them."
+)
 
 
 @dataclass(frozen=True)
@@ -47,49 +53,13 @@ class Inference:
     wald: tuple[float, int] | None = None  # F that every slope is zero, and how many there are
     covariance: Array | None = None  # of `errors`' coefficients, row after row
     dispersion: float | None = None  # where a GLM has one
-
-
-def _members(keys: Array, values: Array) -> tuple[Array, Csr]:
-    """The distinct keys, and the matrix that sums each one's rows, weighted by `values`."""
-    distinct, codes = np.unique(keys, return_inverse=True)
-    shape = len(distinct), len(keys)
-    return distinct, sparse.csr_array((values, (codes, np.arange(len(keys)))), shape)
-
-
-@dataclass(frozen=True)
-class _ByCluster:
-    """Sums of scores by cluster. A cluster may span agents, so none is squared until the end."""
-
-    pieces: tuple[tuple[Array, Array], ...] = ()  # keys, and a row for each
-
-    @classmethod
-    def of(
-        cls, cost: LinearCost | Multinomial, slopes: Array, T: Coordinates, keys: Array
-    ) -> "_ByCluster":
-        sums = []
-        for column in slopes.T:
-            distinct, members = _members(keys, column)
-            sums.append(T.adjoint(cost.design.group_sums(members)))
-        weighed = slice(None) if cost.weights.all() else np.isin(distinct, keys[cost.weights > 0])
-        return cls(((distinct[weighed], np.hstack(sums)[weighed]),))
-
-    def __add__(self, other: "_ByCluster") -> "_ByCluster":
-        both = _ByCluster(self.pieces + other.pieces)
-        return both.compact() if len(both.pieces) > _PIECES else both
-
-    def compact(self) -> "_ByCluster":
-        if not self.pieces:
-            return self
-        keys, rows = map(np.concatenate, zip(*self.pieces, strict=True))
-        distinct, members = _members(keys, np.ones(len(keys)))
-        return _ByCluster(((distinct, members @ rows),))
+    repaired: bool = False  # whether the covariance had negative eigenvalues
 
 
 @dataclass(frozen=True)
 class _Sums:
     hessian: Array
     outer: Array  # of the rows' scores, for robust errors
-    clusters: tuple[_ByCluster, ...]  # by each column, and for two, by their pairs
     rows: int = 0
     pearson: float = 0.0  # χ², if the loss has a dispersion
 
@@ -97,15 +67,13 @@ class _Sums:
         return _Sums(
             self.hessian + other.hessian,
             self.outer + other.outer,
-            tuple(map(operator.add, self.clusters, other.clusters)),
             self.rows + other.rows,
             self.pearson + other.pearson,
         )
 
     @property
     def nbytes(self) -> int:
-        by_cluster = sum(rows.nbytes for way in self.clusters for _, rows in way.pieces)
-        return (self.hessian.nbytes + self.outer.nbytes) // 2 + by_cluster
+        return (self.hessian.nbytes + self.outer.nbytes) // 2
 
 
 @dataclass(frozen=True)
@@ -124,17 +92,14 @@ class _Covariance:
     # The parameters that absorbed effects count for: in all, and in the clusters' factor.
     absorbed: tuple[int, int] | None
 
-    def block_sums(self, cost: LinearCost | Multinomial, keys: Array | None) -> _Sums:
+    def block_sums(self, cost: LinearCost | Multinomial) -> _Sums:
         x, T, kind = self.x, self.T, self.kind.name
-        outer, clusters, pearson = np.zeros(()), [], 0.0
-        slopes = cost.row_slopes(x) if kind != "classical" or self.dispersed else np.zeros((0, 0))
+        outer, pearson = np.zeros(()), 0.0
+        slopes = cost.row_slopes(x) if kind == "robust" or self.dispersed else np.zeros((0, 0))
         if kind == "robust":
             outer = cost.design.block_gram(
                 lambda a, b: slopes[:, a] * slopes[:, b], slopes.shape[1], T
             )
-        if keys is not None:
-            ways = [*keys.T, paired(*keys.T)] if keys.shape[1] == 2 else keys.T
-            clusters = [_ByCluster.of(cost, slopes, T, way) for way in ways]
         if self.dispersed and isinstance(cost, LinearCost):
             information = cost.weights * cost.loss.information(cost.scores(x), cost.y)
             pearson = float(
@@ -144,25 +109,16 @@ class _Covariance:
             hessian = cost.design.gram(information, T)
         else:
             hessian = cost.standardised_hessian(x, T)
-        return _Sums(hessian, outer, tuple(clusters), int(np.count_nonzero(cost.weights)), pearson)
+        return _Sums(hessian, outer, int(np.count_nonzero(cost.weights)), pearson)
 
-    def _middle(self, sums: _Sums, rank: int) -> tuple[Array, tuple[int, ...]]:
-        """M with its small-sample factors, and the number of clusters in each grouping.
-
-        The factors are statsmodels', and with absorbed effects fixest's.
-        """
+    def _middle(self, clustered: Clustered | None, sums: _Sums, rank: int) -> Array:
+        """M with its small-sample factors: statsmodels', and with absorbed effects fixest's."""
         absorbed, beside_clusters = self.absorbed or (0, 0)
-        if self.kind.name == "classical":
-            return sums.hessian * (sums.pearson / (sums.rows - rank) if self.dispersed else 1), ()
+        if clustered is not None:
+            return clustered.outer * (sums.rows - 1) / (sums.rows - rank - beside_clusters)
         if self.kind.name == "robust":
-            return sums.outer * sums.rows / (sums.rows - rank - absorbed), ()
-        scores = [rows for way in sums.clusters for _, rows in way.compact().pieces]
-        counts = list(map(len, scores))
-        total = np.zeros(sums.hessian.shape)
-        for sign, by_cluster, count in zip((1, 1, -1), scores, counts, strict=False):
-            count = min(counts) if self.absorbed else count
-            total += sign * count / max(count - 1, 1) * by_cluster.T @ by_cluster
-        return total * (sums.rows - 1) / (sums.rows - rank - beside_clusters), tuple(counts[:2])
+            return sums.outer * sums.rows / (sums.rows - rank - absorbed)
+        return sums.hessian * (sums.pearson / (sums.rows - rank) if self.dispersed else 1)
 
     def _as_coefficients(self, z: Array) -> Array:
         """Each row of displacements, as the model's coefficients."""
@@ -173,7 +129,7 @@ class _Covariance:
         )
         return (self.contrasts @ sets).reshape(len(z), len(self.contrasts) * len(right))
 
-    def inference(self, sums: _Sums) -> Inference | str:
+    def inference(self, clustered: Clustered | None, sums: _Sums) -> Inference | str:
         """Return the errors and tests, or the reason why there are none."""
         x, T, forward = self.x, self.T, self._as_coefficients
         values, vectors = np.linalg.eigh(sums.hessian)
@@ -185,7 +141,8 @@ class _Covariance:
             return _NO_FREEDOM
         if rank > seen:
             return "the columns are too nearly dependent for them"
-        middle, clusters = self._middle(sums, rank)
+        middle = self._middle(clustered, sums, rank)
+        clusters = clustered.counts[:2] if clustered else ()
         if min(clusters, default=2) < 2:
             return "there is only one cluster"
         null, kept = np.hsplit(vectors, [len(values) - rank])
@@ -196,8 +153,16 @@ class _Covariance:
         rounding = EPS * max(values[-1] / values[-rank], T.cancellation().max())
         involved = min(_OVER_ROUNDING * rounding, _SURELY_INVOLVED)
         moved, sizes = (np.square(forward(rows)).sum(axis=0) for rows in (null.T, np.eye(len(x))))
-        estimable = (moved < involved**2 * sizes) & (covariance.diagonal() > 0)
-        errors = np.sqrt(np.where(estimable, covariance.diagonal(), np.nan))
+        estimable = moved < involved**2 * sizes
+        repaired = len(clusters) == 2 and _is_indefinite(middle)
+        if repaired:
+            lacking = _negative_part(covariance, estimable)
+            covariance += lacking.T @ lacking
+            if self.rank is not None:  # for the F test
+                lacking = replace(T, shift=0 * T.shift).locate(lacking)
+                standardised += lacking.T @ lacking
+        known = estimable & (covariance.diagonal() > 0)
+        errors = np.sqrt(np.where(known, covariance.diagonal(), np.nan))
         found = Inference(
             errors.reshape(len(self.contrasts), -1),
             sums.rows,
@@ -206,6 +171,7 @@ class _Covariance:
             clusters,
             covariance=covariance if self.whole else None,
             dispersion=sums.pearson / freedom if self.dispersed else None,
+            repaired=repaired,
         )
         if self.rank is None:
             return found
@@ -216,6 +182,27 @@ class _Covariance:
         return replace(found, df=min(clusters) - 1 if clusters else freedom, wald=wald)
 
 
+def _is_indefinite(matrix: Array) -> bool:
+    values = np.linalg.eigvalsh(matrix)
+    return bool(values[0] < -_NEGATIVE * values[-1])
+
+
+def _negative_part(covariance: Array, among: Array) -> Array:
+    """N for which adding NᵀN sets the negative eigenvalues to zero, `among` some coefficients.
+
+    Cameron, Gelbach and Miller, "Robust inference with multiway clustering". The QR algorithm keeps
+    the digits of small variances beside large ones, if the large ones come first.
+    """
+    order = np.flatnonzero(among)
+    order = order[np.argsort(-np.abs(covariance.diagonal()[order]))]
+    driver = "ev" if len(order) <= DENSE_LIMIT else "evd"  # past that it is too slow
+    values, vectors = scipy.linalg.eigh(covariance[np.ix_(order, order)], driver=driver)
+    negative = values < 0
+    part = np.zeros((negative.sum(), len(covariance)))
+    part[:, order] = (vectors[:, negative] * np.sqrt(-values[negative])).T
+    return part
+
+
 def _wald(z: Array, covariance: Array, rank: int) -> tuple[float, int] | None:
     """F that z is zero; None if the covariance is singular among its estimable parts."""
     values, vectors = np.linalg.eigh(covariance)
@@ -224,23 +211,62 @@ def _wald(z: Array, covariance: Array, rank: int) -> tuple[float, int] | None:
     return float(np.sum((z @ vectors[:, -rank:]) ** 2 / values[-rank:])) / rank, rank
 
 
-def _costs(
-    training: Training[object], agent: int
-) -> Iterator[tuple[LinearCost | Multinomial, Array | None]]:
-    """An agent's rows as costs, a block at a time, with the keys of their clusters."""
-    ruled_out = training.ruled_out[agent : agent + 1]
-    for rows in training.rows[agent : agent + 1] or training.contents.again[agent]():
-        if len(rows):
+@dataclass(frozen=True)
+class _Passes:
+    """Passes over the agents' rows at the solution."""
+
+    training: Training[object]
+    absorbed: Absorbed | None
+    wanted: _Covariance
+
+    def _costs(
+        self, agent: int, needed: Callable[[Array], Array] | None = None
+    ) -> Iterator[tuple[LinearCost | Multinomial, Rows]]:
+        """An agent's rows as costs, a block at a time; perhaps only those of `needed` clusters."""
+        training = self.training
+        blocks: Iterable[Rows]
+        if needed and self.absorbed:
+            blocks = self.absorbed.some_rows(agent, needed)
+        else:
+            blocks = training.rows[agent : agent + 1] or training.contents.again[agent]()
+        ruled_out = training.ruled_out[agent : agent + 1]
+        for rows in filter(len, blocks):
             block = replace(training, held=[rows], ruled_out=ruled_out)
-            yield block.smooth_costs(training.positives[0])[0], rows.clusters
+            yield block.smooth_costs(training.positives[0])[0], rows
 
+    def _scores(self, cost: LinearCost | Multinomial, rows: Rows) -> Scores:
+        assert rows.clusters is not None
+        layout = self.training.contents.layout
+        few_entries = bool(layout.sparse or layout.coding) and not self.absorbed
+        scores = Scores(cost.design, cost.row_slopes(self.wanted.x), rows.clusters, few_entries)
+        return scores.take(np.flatnonzero(cost.weights))
 
-def _agent_sums(training: Training[object], wanted: _Covariance, agent: int) -> _Sums:
-    ways, size = len(wanted.kind.columns), len(wanted.x)
-    total = _Sums(np.zeros((size, size)), np.zeros(()), (_ByCluster(),) * max(2 * ways - 1, 0))
-    for cost, keys in _costs(training, agent):
-        total += wanted.block_sums(cost, keys)
-    return replace(total, clusters=tuple(way.compact() for way in total.clusters))
+    def first(self, by_cluster: ClusterSums | None, agent: int) -> _Sums:
+        size = len(self.wanted.x)
+        total = _Sums(np.zeros((size, size)), np.zeros(()))
+        for cost, rows in self._costs(agent):
+            total += self.wanted.block_sums(cost)
+            if by_cluster is not None:
+                by_cluster.add(self._scores(cost, rows))
+        return total
+
+    def again(self, agent: int, needed: Callable[[Array], Array] | None) -> Iterator[Scores]:
+        return (self._scores(cost, rows) for cost, rows in self._costs(agent, needed))
+
+    def inference(self) -> Rounds[Inference | str]:
+        team, wanted = self.training.team, self.wanted
+        columns, agents = len(wanted.kind.columns), range(len(team))
+        by_cluster = [ClusterSums(columns, team.count) for _ in agents if columns]
+        sums = in_threads(self.first, by_cluster or [None] * len(team), agents)
+        outer = None
+        if columns:
+            outer = yield from clustered(
+                team, by_cluster, self.again, wanted.T, len(wanted.x), alike=bool(self.absorbed)
+            )
+        found = yield from merged(team, sums, partial(wanted.inference, outer))
+        if isinstance(found, Inference) and found.repaired:
+            team.announce(Warned(_REPAIRED))
+        return found
 
 
 def _classical(fit: ExactFit, intercept: bool, absorbed: int) -> Inference | str:
@@ -303,11 +329,7 @@ def infer(
         exact.rank if exact else None,
         (absorbed.parameters(), absorbed.parameters(clustered=True)) if absorbed else None,
     )
-    team = training.team
-    sums = in_threads(partial(_agent_sums, training, wanted), range(len(team)))
-    return (
-        yield from team.merge(sums, operator.add, wanted.inference, sum(s.nbytes for s in sums))
-    )
+    return (yield from _Passes(training, absorbed, wanted).inference())
 
 
 def wald_tests(estimates: Array, errors: Array, df: float) -> dict[str, Array]:
@@ -338,7 +360,7 @@ def figures(found: Inference, model: StoredModel) -> dict[str, object]:
         "confidence_intervals": keyed(np.stack([tests["lower"], tests["upper"]], axis=-1)),
         "df_residual": found.df_residual,
         "df_tests": int(found.df) if found.df < math.inf else None,
-    }
+    } | ({"covariance_repaired": True} if found.repaired else {})
 
 
 def overall_test(found: Inference) -> dict[str, object]:

@@ -177,9 +177,9 @@ def demeaning(
         squares += errors**2
         for k, part in zip(others, schur.parts, strict=True):
             effects[k] = rest[part]
-            taken = between(pairs, largest, k) @ rest[part]
-            taken /= weights[largest][:, None]
-            means -= taken
+            table, divisors = between(pairs, largest, k), weights[largest][:, None]
+            for batch in _batches(schur, len(norms)):  # so that no temporary is as large as `means`
+                means[:, batch] -= table @ rest[part, batch] / divisors
     return [effects[k] for k in range(len(weights))], np.sqrt(squares)
 
 

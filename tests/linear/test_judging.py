@@ -13,6 +13,7 @@ from sklearn import linear_model, metrics
 from sklearn.utils.estimator_checks import check_estimator
 
 import rayopt
+from tests.linear.sandwiches import without_negative_eigenvalues
 from tests.support import dummies
 
 
@@ -53,16 +54,20 @@ def covariance(errors, table):
 @pytest.mark.parametrize("errors", ["classical", "robust", "cluster:firm", "cluster:firm,year"])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("codes", [False, True])
+@pytest.mark.filterwarnings("ignore:The two-way clustered covariance")
 def test_least_squares_inference(table, errors, weighted, codes):
     table = table.assign(g=(table.index * 7 % 37).map("k{:02}".format)) if codes else table
     X = design(table, ["x", "z", "g"])
     peer = sm.WLS(table.y, X, table.w if weighted else 1.0).fit(**covariance(errors, table))
+    if "," in errors:
+        peer._results.cov_params_default = without_negative_eigenvalues(
+            peer.cov_params().to_numpy()
+        )
     model = fit(table, "y", features="x,z,g", weight="w" if weighted else None, errors=errors)
     found = model.result.summary
-    known = np.isfinite(peer.bse)  # two-way variances can be negative
     assert np.allclose(model.coef, peer.params, 1e-8, 0)
     assert np.allclose(model.standard_errors, peer.bse, 1e-7, 0, equal_nan=True)
-    assert np.allclose(pd.Series(found["p_values"])[known], peer.pvalues[known], 1e-6, 1e-300)
+    assert np.allclose(pd.Series(found["p_values"]), peer.pvalues, 1e-6, 1e-300)
     assert np.allclose(
         list(found["confidence_intervals"].values()), peer.conf_int(), equal_nan=True
     )

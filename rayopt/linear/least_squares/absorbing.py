@@ -16,7 +16,7 @@ from rayopt.errors import InputError, listing
 from rayopt.linear.encoding.effects import Effects
 from rayopt.linear.encoding.encoding import Encoding
 from rayopt.linear.least_squares.bounds import Demeaned
-from rayopt.linear.least_squares.direct import merged
+from rayopt.linear.least_squares.direct import Passes, merged
 from rayopt.linear.least_squares.groups import GroupTotals, LevelTable
 from rayopt.linear.least_squares.penalised import FactorSums, Folds
 from rayopt.linear.rows import Contents, Rows
@@ -199,6 +199,7 @@ class Absorbed:
     within: _Within
     target: Moments  # of the rows that count, with its effects still in
     nested: list[bool]  # whether each absorbed column is nested in some column of clusters
+    again: Passes  # over the rows with their effects still in
 
     @property
     def levels(self) -> dict[str, int]:
@@ -209,6 +210,12 @@ class Absorbed:
         """Count the effects as fixest does: less one a column, and none for a nested column."""
         pairs = zip(self.levels.values(), self.nested, strict=True)
         return 1 + sum(count - 1 for count, nested in pairs if not (clustered and nested))
+
+    def some_rows(self, agent: int, wanted: Callable[[Array], Array]) -> Iterator[Rows]:
+        """What the effects leave of the rows whose clusters are `wanted`, at the cost of those."""
+        for rows in self.again[agent]():
+            assert rows.clusters is not None
+            yield self.within.of(rows.take(np.flatnonzero(wanted(rows.clusters))))[0]
 
     def fitted(self, w: Array, encoding: Encoding) -> tuple[float, list[Effects]]:
         """The intercept and the effects that go with these slopes."""
@@ -246,9 +253,9 @@ def absorb(
     target, squares, nested = yield from team.merge(seen, operator.add, _Seen.concluded, size)
     explained = within.demeaned.explained(squares)
     within = replace(within, explained=explained)
+    absorbed = Absorbed(within, target, nested, contents.again)
     contents.again = [partial(within.again, rows) for rows in contents.again]
     contents.rows -= within.singletons
-    absorbed = Absorbed(within, target, nested)
     contents.facts = contents.facts | {
         "rows": contents.rows,
         "singletons": within.singletons,
