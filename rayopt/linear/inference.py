@@ -24,7 +24,7 @@ from rayopt.linear.stored import INTERCEPT, StoredModel
 from rayopt.linear.training import Prepared, Training
 from rayopt.losses.squared import Squared
 from rayopt.methods.base import Outcome
-from rayopt.numerics.arrays import DENSE_LIMIT, EPS, FLAT, Array
+from rayopt.numerics.arrays import EPS, FLAT, Array
 from rayopt.numerics.scaling import Coordinates
 from rayopt.numerics.threads import in_threads
 from rayopt.runtime.rounds import Rounds
@@ -190,13 +190,12 @@ def _is_indefinite(matrix: Array) -> bool:
 def _negative_part(covariance: Array, among: Array) -> Array:
     """N for which adding NᵀN sets the negative eigenvalues to zero, `among` some coefficients.
 
-    Cameron, Gelbach and Miller, "Robust inference with multiway clustering". The QR algorithm keeps
-    the digits of small variances beside large ones, if the large ones come first.
+    Cameron, Gelbach and Miller, "Robust inference with multiway clustering". LAPACK keeps the
+    digits of small variances beside large ones if the large come first, for units up to 1e20 apart.
     """
     order = np.flatnonzero(among)
     order = order[np.argsort(-np.abs(covariance.diagonal()[order]))]
-    driver = "ev" if len(order) <= DENSE_LIMIT else "evd"  # past that it is too slow
-    values, vectors = scipy.linalg.eigh(covariance[np.ix_(order, order)], driver=driver)
+    values, vectors = scipy.linalg.eigh(covariance[np.ix_(order, order)], driver="evd")
     negative = values < 0
     part = np.zeros((negative.sum(), len(covariance)))
     part[:, order] = (vectors[:, negative] * np.sqrt(-values[negative])).T

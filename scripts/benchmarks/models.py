@@ -25,7 +25,8 @@ from benchmarks.common import (
 from benchmarks.tables import CATEGORIES, NUMBERS, REPEATS, TARGET, complete_flights
 
 _WORKERS, _FIRMS, _YEARS, _MOVERS = 400_000, 20_000, 10, 0.1
-_PANEL = "y ~ x1 + x2 + x3 | worker + firm"
+_WORKERS_PER_FIRM = 23  # in fixest's benchmarks
+_RANDOM_SHARES = {"simple": 1.0, "difficult with 1% of random firms": 0.01, "difficult": 0.0}
 # Each side runs in a process of its own, for its memory, and is timed on its later tries.
 _TIMED = """
 import json, sys, time, warnings
@@ -39,10 +40,17 @@ for _ in range(4):
 print(json.dumps([sorted(times[1:])[1], list(coef)[:3]]))
 """
 _OURS = _TIMED.format("import rayopt", "rayopt.fit(path, formula=formula).coef")
-_PYFIXEST = _TIMED.format(
-    "import pandas, pyfixest",
-    "pyfixest.feols(formula, pandas.read_parquet(path), 'iid', lean=True, copy_data=False).coef()",
-)
+_PYFIXEST = {
+    name: _TIMED.format(
+        "import pandas, pyfixest",
+        "pyfixest.feols(formula, pandas.read_parquet(path), 'iid', lean=True, copy_data=False"
+        f"{setting}).coef()",
+    )
+    for name, setting in (
+        ("pyfixest", ""),
+        ("pyfixest with LSMR", ", demeaner=pyfixest.LsmrDemeaner()"),
+    )
+}
 
 
 def panel() -> pd.DataFrame:
@@ -58,23 +66,47 @@ def panel() -> pd.DataFrame:
     return pd.DataFrame(X, columns=["x1", "x2", "x3"]).assign(worker=worker, firm=firm, y=y)
 
 
+def fixest_panel(rows: int, random_share: float) -> pd.DataFrame:
+    """A row's firm is its number modulo the number of firms, or for some share of rows random."""
+    random, row = np.random.default_rng(0), np.arange(rows)
+    workers = rows // _YEARS
+    firms = round(workers / _WORKERS_PER_FIRM)
+    worker, year = np.divmod(row, _YEARS)
+    drawn = random.random(rows) < random_share
+    firm = np.where(drawn, random.integers(firms, size=rows), row % firms)
+    effects = random.normal(size=workers)[worker] + random.normal(size=firms)[firm]
+    x, noise = random.normal(size=(2, rows))
+    y = x + effects + random.normal(size=_YEARS)[year] + noise
+    return pd.DataFrame({"x": x, "worker": worker, "firm": firm, "year": year, "y": y})
+
+
+def _beside_pyfixest(case: str, table: pd.DataFrame, formula: str, thin: bool) -> Iterator[Row]:
+    """On a `thin` graph pyfixest's default takes thousands of steps or fails, and is left out."""
+    peers = list(_PYFIXEST)[thin:]
+    with scratch() as folder:
+        table.to_parquet(path := folder / "panel.parquet")
+        codes = [_OURS, *(_PYFIXEST[peer] for peer in peers)]
+        runs = [watched([sys.executable, "-c", code, path, formula]) for code in codes]
+    (ours, coef), *others = (json.loads(output) for output, _ in runs)
+    mine, *peaks = (peak["driver"] for _, peak in runs)
+    for peer, (theirs, other) in zip(peers, others, strict=True):
+        apart = np.abs(np.subtract(coef[: len(other)], other)).max()
+        found = f"{peer} {seconds(theirs)}, {apart:.0e} apart"
+        yield Row(f"{case}, warm", seconds(ours), found, theirs / ours)
+    for peer, peak in zip(peers, peaks, strict=True):
+        yield Row("The same, peak memory", f"{mine:.0f} MB", f"{peer} {peak:.0f} MB", peak / mine)
+
+
 def absorbed() -> Iterator[Row]:
     if not installed("pyfixest"):
         return
-    with scratch() as folder:
-        panel().to_parquet(path := folder / "panel.parquet")
-        runs = [watched([sys.executable, "-c", code, path, _PANEL]) for code in (_OURS, _PYFIXEST)]
-    (ours, coef), (theirs, other) = (json.loads(output) for output, _ in runs)
-    mine, peers = (peaks["driver"] for _, peaks in runs)
     case = "4 million rows from Parquet, 400,000 and 20,000 levels absorbed"
-    apart = np.abs(np.subtract(coef, other)).max()
-    yield Row(
-        f"{case}, warm",
-        seconds(ours),
-        f"pyfixest {seconds(theirs)}, {apart:.0e} apart",
-        theirs / ours,
-    )
-    yield Row("The same, peak memory", f"{mine:.0f} MB", f"pyfixest {peers:.0f} MB", peers / mine)
+    yield from _beside_pyfixest(case, panel(), "y ~ x1 + x2 + x3 | worker + firm", thin=False)
+    for millions in (1, 10):
+        for name, share in _RANDOM_SHARES.items():
+            case = f"Three absorbed effects on {millions} million rows, fixest's case {name}"
+            table = fixest_panel(millions * 10**6, share)
+            yield from _beside_pyfixest(case, table, "y ~ x | worker + firm + year", share < 1)
 
 
 def lasso_path() -> Iterator[Row]:

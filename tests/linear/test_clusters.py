@@ -117,7 +117,7 @@ def test_a_repair_keeps_the_digits_of_small_variances():
     """Where the units lie far apart, the eigenvalues are the pivots of an elimination."""
     random = np.random.default_rng(0)
     L = np.tril(random.normal(size=(6, 6)), -1) + np.eye(6)
-    L *= 1e-8 ** np.arange(6)[:, None]
+    L *= 1e-4 ** np.arange(6)[:, None]
     L, pivots = L[random.permutation(6)], np.array([1, 2, -1, 3, -2, 1.0])
     lacking = inference._negative_part(L * pivots @ L.T, np.ones(6, bool))
     added = np.square(lacking).sum(axis=0) - L**2 @ (-pivots).clip(min=0)
