@@ -192,6 +192,9 @@ class LinearProblem(Problem):
             return Loaded(solvers, digests, partial(conclude_several, fits))
         allowances = allowances_of(training.rows)
         prepared = yield from approach.prepare(training)
+        if method.live and prepared.cv:
+            # A live cross-validation need not choose alike twice, and a snapshot is of one penalty.
+            digests = [f"{digest} {prepared.cv['chosen']!r}" for digest in digests]
 
         def concluded(outcomes: list[Outcome]) -> Rounds[None]:
             yield from conclude(prepared, self.options, outcomes, seed=self.seed)

@@ -37,7 +37,7 @@ def assert_exact(result, optimum=OPTIMUM):
     assert distance(result.states, optimum) <= result.accuracy <= result.tol
 
 
-def strike(action, folder, agent, after=60):
+def strike(action, folder, agent, after=40):
     """Hooks that do `action` once to the process of a `watched` agent, some rounds into a run."""
     done = []
 
@@ -48,8 +48,9 @@ def strike(action, folder, agent, after=60):
     return hooked(each_round=each_round, snapshot_every=10)
 
 
-def all_watched(folder, **slow):
-    return [watched(cost, folder, k, **(slow if k == 0 else {})) for k, cost in enumerate(COSTS)]
+def one_watched(folder, slow=lambda calls: 0.003):
+    """The costs, of which the first is watched. It is slow enough for the driver to look often."""
+    return [watched(COSTS[0], folder, 0, slow), *COSTS[1:]]
 
 
 @pytest.fixture(scope="module")
@@ -176,15 +177,15 @@ def test_the_driver_is_sent_no_message_and_no_more_for_more_events():
 
 
 def test_the_others_step_more_often_than_a_slow_agent(tmp_path):
-    result = live(all_watched(tmp_path, slow=lambda _: 0.01), actors=4, **EULER)
+    result = live(one_watched(tmp_path, slow=lambda _: 0.03), **EULER)
     assert_exact(result)
-    slow, *others = result.details["live"]["steps"]
-    assert min(others) > slow
+    slow, other = result.details["live"]["steps"]
+    assert other > slow
 
 
 def test_the_others_keep_stepping_while_an_agent_is_frozen(tmp_path):
     with strike(lambda process: freeze(process, 2.0), tmp_path, 0):
-        result = live(all_watched(tmp_path), trigger=triggers.Periodic(0.1), **EULER)
+        result = live(one_watched(tmp_path), trigger=triggers.Periodic(0.1), tol=1e-10, **EULER)
     assert_exact(result)
     assert not result.recoveries
     sent = result.events.groupby("sender").seconds
@@ -198,7 +199,7 @@ def test_an_agent_that_suddenly_slows_a_hundredfold_slows_the_clock(tmp_path):
     def slow(calls):
         return 0.1 * (40 < calls < 100)
 
-    result = live(all_watched(tmp_path, slow=slow), actors=4, **EULER)
+    result = live(one_watched(tmp_path, slow=slow), actors=4, **EULER)
     assert_exact(result)
 
 
@@ -207,8 +208,10 @@ def test_agents_that_run_away_after_a_stall_go_back_to_their_last_sound_states()
 
     def gradient(x):
         calls.extend([None] * (threading.current_thread().name == "rayopt clock"))
-        if len(calls) == 60:  # in the place of an instability, which no test could time
-            calls.append(time.sleep(0.5))
+        if len(calls) in (60, 61):
+            time.sleep(0.2)
+        if len(calls) == 62:  # in the place of an instability, which no test could time
+            calls.append(None)
             return np.full(3, np.nan)
         return first.gradient(x)
 
@@ -220,7 +223,7 @@ def test_agents_that_run_away_after_a_stall_go_back_to_their_last_sound_states()
 
 def test_a_killed_actor_is_replaced(tmp_path):
     with strike(lambda process: process.kill(), tmp_path, 0):
-        result = live(all_watched(tmp_path), tol=1e-10, **EULER)
+        result = live(one_watched(tmp_path), tol=1e-10, **EULER)
     assert_exact(result)
     assert len(result.recoveries) == 1 and result.recoveries[0]["resumed_from"] > 0
     assert result.intervals.shortest.min() > 0 and np.isfinite(result.trajectory).all()
@@ -234,19 +237,31 @@ def test_ctrl_c_keeps_a_checkpoint_without_messages_from_which_the_run_goes_on(
     interrupt = strike(lambda _: signal.raise_signal(signal.SIGINT), tmp_path, 0)
     with interrupt, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        stopped = live(all_watched(tmp_path), **options)
+        stopped = live(one_watched(tmp_path), **options)
     assert stopped.status == "interrupted"
     saved = read_tree(tmp_path / "run" / "checkpoint.npz")["workers"][0]["state"]["scheme"]
     assert set(saved["agents"]["y"]) == {"x", "v"} and "channel" not in saved
-    resumed = live(all_watched(tmp_path), resume=True, **options)
+    resumed = live(one_watched(tmp_path), resume=True, **options)
     assert_exact(resumed)
     assert resumed.events[:10].equals(stopped.events[:10])
 
 
 @pytest.mark.long
+def test_a_live_cross_validation_and_a_model_for_each_class():
+    X, y = table("diabetes")
+    frame = X[["bmi", "s5"]].assign(y=np.digitize(y, [100, 200]))
+    common = {"graph": "ring", "agents": 2, "actors": 2, "live": True, "whiten": True}
+    for options in ({"ridge": "auto", "folds": 2}, {"kind": "svm", "loss": "squared-hinge"}):
+        fitted = rayopt.fit(frame, "y", **common, **options).result
+        central = rayopt.fit(frame, "y", cluster="inline", **options).result
+        assert fitted.converged and fitted.value == pytest.approx(central.value, rel=0.01)
+        assert fitted.details["live"]["bytes_sent"] == fitted.clock.bytes_sent.max()
+
+
+@pytest.mark.long
 def test_an_error_in_a_step_names_its_agent(tmp_path):
     with pytest.raises(rayopt.AgentError, match="agent 0 raised ZeroDivisionError"):
-        live(all_watched(tmp_path, slow=lambda calls: 0 / (calls < 30)), **EULER)
+        live(one_watched(tmp_path, slow=lambda calls: 0 / (calls < 30)), **EULER)
 
 
 @pytest.mark.long
@@ -259,7 +274,7 @@ def test_agents_on_two_nodes_move_when_one_is_drained(tmp_path):
 
     try:
         with strike(drain, tmp_path, 0):
-            slowed = all_watched(tmp_path, slow=lambda _: 0.02)
+            slowed = one_watched(tmp_path, slow=lambda _: 0.02)
             result = live(slowed, cluster=cluster.address, tol=1e-10, **EULER)
     finally:
         rayopt.shutdown()

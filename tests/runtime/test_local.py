@@ -183,6 +183,9 @@ from rayopt.runtime import line
 line.Line.to = lambda *_: sys.exit("a line was opened")
 table = pandas.DataFrame({"g": list("abab"), "y": [1.0, 2, 1, 2]})
 print(rayopt.fit(table, "y", agents=2, cluster=sys.argv[1]).coef.round(9).tolist())
+agents = [rayopt.costs.Quadratic(1, -k) for k in (1, 3)]
+live = rayopt.solve(agents, "ring", live=True, tol=1e-4, cluster=sys.argv[1])
+print(live.x.round(3), live.actors, live.details["live"]["lines"])
 """
 
 
@@ -199,7 +202,7 @@ def test_a_fit_on_a_cluster_with_tls(tmp_path):
         out, err = start("-c", UNDER_TLS, cluster.address, **secured).communicate(timeout=120)
     finally:
         cluster.stop()
-    assert out == "[1.0, 1.0]\n", err
+    assert out == "[1.0, 1.0]\n[2.] 2 0\n", err
 
 
 @pytest.mark.long
