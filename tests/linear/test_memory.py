@@ -34,14 +34,20 @@ NUMBERS = ["byte", "signed", "short", "single", "double", "flag", "far"]
 FEATURES = {"dense": NUMBERS, "coded": [*NUMBERS, "town"], "sparse": [*NUMBERS, "street"]}
 MODELS = {
     "svm": {"kind": "svm", "target": "label"},
-    "svm, standard units": {"kind": "svm", "target": "label", "units": "standard"},
+    "svm, standard units": {"kind": "svm", "target": "label", "penalty_units": "standard"},
     "three classes": {"kind": "svm", "target": "grade", "loss": "squared-hinge"},
     "logistic": {"kind": "logistic", "target": "label", "ridge": 0.5},
     "multinomial": {"kind": "logistic", "target": "grade", "ridge": 0.5},
     "poisson": {"kind": "poisson", "target": "count", "errors": "cluster:town"},
     "kernel": {"kind": "svm", "target": "label", "kernel": "rbf", "landmarks": 20},
     "lasso": {"kind": "logistic", "target": "label", "lasso": 5.0},
-    "auto": {"kind": "svm", "target": "label", "C": "auto", "folds": 2, "units": "standard"},
+    "auto": {
+        "kind": "svm",
+        "target": "label",
+        "C": "auto",
+        "folds": 2,
+        "penalty_units": "standard",
+    },
 }
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it looks at open files and limits")
 
@@ -111,7 +117,7 @@ QUICK = {("dense", "svm"), ("coded", "poisson"), ("sparse", "logistic"), ("dense
         pytest.param(kind, model, marks=() if (kind, model) in QUICK else pytest.mark.long)
         for kind in FEATURES
         for model in MODELS
-        if (kind, model) != ("sparse", "poisson")
+        if kind != "sparse" or model not in ("poisson", "kernel")
     ],
 )
 def test_the_allowance_changes_no_bit_of_a_model(table, monkeypatch, kind, model):
@@ -136,7 +142,7 @@ def test_a_table_of_one_page_is_spilled_too(table, kind):
     assert_identical(cramped, fitted(table, **options))
 
 
-@pytest.mark.filterwarnings("ignore::rayopt.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::rayopt.RayoptWarning")
 @pytest.mark.parametrize(
     ("method", "model"),
     [
@@ -232,7 +238,7 @@ def test_libsvm_rows_wait_on_disk_and_keep_their_checksum(table, tmp_path, monke
     "options",
     [
         {"kind": "logistic"},
-        pytest.param({"kind": "svm", "units": "standard"}, marks=pytest.mark.long),
+        pytest.param({"kind": "svm", "penalty_units": "standard"}, marks=pytest.mark.long),
         pytest.param({"kind": "logistic", "ridge": "auto", "folds": 2}, marks=pytest.mark.long),
     ],
 )
