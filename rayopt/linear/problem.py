@@ -11,6 +11,7 @@ from rayopt.constraints import Box
 from rayopt.linear.approaches import Approach, approach_for
 from rayopt.linear.capacity import DirectLimits, agreed_limits
 from rayopt.linear.conclusion import conclude, conclude_several
+from rayopt.linear.kernels.landmarks import LEAST_ROWS
 from rayopt.linear.kernels.mapping import agree_on_features, as_features
 from rayopt.linear.least_squares.penalised import Folds
 from rayopt.linear.options import ModelOptions
@@ -55,11 +56,10 @@ def tuning_of(options: ModelOptions, seed: int) -> Tuning | None:
 def _from_format_2(prepared: Prepared, state: dict[str, Any]) -> dict[str, Any] | None:
     """Upgrade a solver's state from a checkpoint of format 2; None if it is of no use.
 
-    That format drew other folds, scaled a multinomial's columns without centring them, and ran a
-    flow by name with its default gains.
+    That format drew other folds, and scaled a multinomial's columns without centring them.
     """
     training = prepared.training
-    if prepared.cv is not None or training.method.chooses_gains:
+    if prepared.cv is not None:
         return None
     if not training.joint_classes:
         return state
@@ -97,6 +97,13 @@ class LinearProblem(Problem):
     more_targets: int = 0  # of the rows' last columns, each to be fitted as the target is
     allowance: int | None = None  # each agent's bytes; by default, a share of its node's
     limits: DirectLimits | None = None  # None until the workers have looked at their nodes
+
+    @property
+    def shares(self) -> str:
+        kernel = self.options.kernel
+        if kernel is None or not isinstance(kernel.landmarks, int | np.integer | None):
+            return ""
+        return f"; once, for the landmarks, means of {LEAST_ROWS} or more of an agent's rows"
 
     def keeping(self, choices: Packed) -> "LinearProblem":
         return replace(self, limits=DirectLimits(**choices)) if choices else self

@@ -168,7 +168,6 @@ class Method(ABC):
     shares: str  # what leaves an agent, in words
     merges = False  # whether agents may share d×d factors and Hessians
     needs_rows = False  # whether agents must keep their rows, for minibatches
-    chooses_gains = False  # whether set-up chooses its gains, so that older states do not fit them
     live = False  # whether each agent runs on its own clock
     trees: Trees | None = None  # along which sums go from neighbour to neighbour
     goal: Goal

@@ -110,13 +110,12 @@ class NamedFlow(Method):
         self.name = self.plan.flow.name
         self.shares = _FLOW_SHARES.format(" and ".join(self.plan.flow.sends))
         self.shares += _WHITENING_SHARES * self.whiten
-        self.chooses_gains = isinstance(self.scale, Request)
 
     def _scheme(self, team: Team, plan: FlowPlan, posed: Posed) -> Scheme[Any]:
         messaging = self.messaging
         if messaging is None:
             return Continuous(plan, team, posed.block, posed.x)
-        if posed.standardised:
+        if posed.standardised and (self.scale is not None or self.whiten):
             plan = replace(plan, mean_least=posed.expected.least / team.count or None)
         if self.scale is not None and messaging.trigger == Periodic():
             messaging = replace(messaging, trigger=Periodic(plan.step))  # one message to a step
@@ -138,7 +137,10 @@ class NamedFlow(Method):
     def solver(self, team: Team, problem: LocalProblem) -> Solver[object]:
         posing = Posing(self.standardise, self.whiten, steered=self.scale is None)
         kind = LiveIteration if self.live else Iteration
-        return kind(team, problem, self.goal, posing, partial(self._set_up, team), self.advice)
+        solver = kind(team, problem, self.goal, posing, partial(self._set_up, team), self.advice)
+        if isinstance(self.scale, Request):
+            solver.first_format = 3  # until then, a name ran with the default gains
+        return solver
 
 
 @dataclass

@@ -39,6 +39,11 @@ class Loaded:
 class Problem(ABC):
     """Small settings that go to every worker. Each agent's source goes to its own worker alone."""
 
+    @property
+    def shares(self) -> str:
+        """What leaves the agents while it is loaded, to follow the method's own words."""
+        return ""
+
     @abstractmethod
     def load(self, team: Team, sources: Sequence[Any], method: Method) -> Rounds[Loaded]: ...
 

@@ -80,6 +80,7 @@ class Program:
 
     def _result(self, driver: Driver, where: ClusterOptions, began: float) -> Result:
         result = _assemble(self.plan, self.names, driver, began)
+        result.shared += self.problem.shares
         result.notes += [*self.plan.notes, *driver.pool.notes]
         if where.inline:
             result.actors = 0

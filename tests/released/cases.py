@@ -50,6 +50,9 @@ UNFINISHED_FITS = {
     "svm-newton": "svm table.csv --target grade --features a,b --max-rounds 16",
     "svm-ring": "svm table.csv --target label --features a,b --graph ring --max-rounds 25",
 }
+UNFINISHED_FLOW = (
+    "lstsq table.csv --target y --features a,b --graph ring --method pi --max-rounds 150"
+)
 UNFINISHED_MODELS = {f"model-{name}": words for name, words in models.UNFINISHED.items()}
 UNFINISHED_SOLVES = {
     "consensus": {"network": "ring", "max_rounds": 20},
@@ -176,7 +179,7 @@ def _write_unfinished(expected):
         rayopt.solve(agents(), **options, **where, out=f"unfinished/{name}")
         whole = rayopt.solve(agents(), **options | {"max_rounds": 3000}, **where)
         expected[f"unfinished/{name}"] = whole.x.tolist()
-    for name, words in (UNFINISHED_FITS | UNFINISHED_MODELS).items():
+    for name, words in (UNFINISHED_FITS | UNFINISHED_MODELS | {"named": UNFINISHED_FLOW}).items():
         words += " --agents 3 --actors 2"
         expected[f"unfinished/{name}"] = command(words, "--max-rounds", "5000")
         line = ["rayopt", *words.split(), "--cluster", "inline", "--out", f"unfinished/{name}"]

@@ -146,6 +146,17 @@ def test_a_checkpoint_of_a_fit_goes_on_to_the_right_answer(name, cli, no_figures
         assert distance(coefficients(now), coefficients(before)) <= 2e-8
 
 
+def test_a_named_flow_goes_on_from_its_estimates_with_chosen_gains(cli, no_figures, release):
+    before = rayopt.load("unfinished/named")
+    assert cli("resume", "unfinished/named", "--max-rounds", 5000).status == 0
+    now = rayopt.load("unfinished/named")
+    assert any("Resumed from the checkpoint" in note for note in now.notes)
+    rows = pd.read_csv("table.csv")
+    assert distance(now.states, np.linalg.lstsq(rows[["a", "b"]].assign(c=1), rows.y)[0]) <= 1e-8
+    first = now.history[now.history["round"] > before.rounds].iloc[0]
+    assert first.objective == pytest.approx(before.value, rel=1e-3)
+
+
 def test_a_half_done_sweep_runs_only_the_other_half(expected):
     kept = {path: path.read_bytes() for path in Path("sweep/trials").iterdir()}
     sweep = rayopt.bench(cases.SWEEP, out="sweep", cluster="inline")

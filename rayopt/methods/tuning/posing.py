@@ -143,8 +143,10 @@ class PosedScheme(Scheme[Any]):
         return self.inner.remedy()
 
     def adopt(self, old: Mapping[str, Any]) -> Rounds[None]:
-        if self.settings is None:  # or else the old state belongs to other gains
+        if self.settings is None:
             yield from self.inner.adopt(old)
+        else:  # all but the estimates belongs to other gains
+            self.state.y = self.state.y | {"x": old["y"]["x"]}
 
     def costs_changed(self) -> None:
         self.inner.costs_changed()
