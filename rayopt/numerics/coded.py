@@ -95,9 +95,6 @@ class CodedDesign(Design):
         shifted = self.numbers + np.outer(along, offsets[self.coding.numbers_at])
         return replace(self, numbers=np.asfortranarray(shifted))
 
-    def _group_sums(self, members: Csr) -> Csr:
-        return members @ self.tocsr()
-
     @property
     def indicators(self) -> Csr:
         """A column for every level."""

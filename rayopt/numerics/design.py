@@ -154,25 +154,6 @@ class Design(ABC):
             return self.take(rows).adjoint(r)
         return self.adjoint(np.bincount(rows, r, len(self)))
 
-    def group_sums(self, members: Csr) -> Array:
-        """members·A: for each group, a weighted sum of its rows."""
-        sums, by_row = np.zeros((members.shape[0], self.size)), None
-        for part, piece in self.with_intercept(False).pieces():
-            if len(piece) == len(self):
-                sums[:, : self.width] = dense(piece._group_sums(members))
-                continue
-            by_row = members.tocsc() if by_row is None else by_row
-            block = by_row[:, part]
-            met = np.unique(block.indices)
-            sums[met, : self.width] += dense(piece._group_sums(block.tocsr()[met]))
-        if self.intercept:
-            sums[:, -1] = members.sum(axis=1)
-        return sums
-
-    def _group_sums(self, members: Csr) -> Matrix:
-        """members·X, for one of `pieces`."""
-        return members @ (self.tocsr() if self.is_sparse else self.toarray())
-
     def squares(self, weights: Array) -> Array:
         """The diagonal of AᵀWA."""
         squares = self._squares(weights)

@@ -44,9 +44,6 @@ class NarrowCoded(SideBySide):
     def _centrable(self) -> Array:
         return ~np.isin(np.arange(self.size), self.coding.levels_at)
 
-    def _group_sums(self, members: Csr) -> Csr:
-        return members @ self.tocsr()
-
     @classmethod
     def of(cls, whole: CodedDesign, numbers: Design) -> Self:
         coding = whole.coding

@@ -155,7 +155,6 @@ def test_gram_matrices_of_several_scores(pairs):
 
 
 def test_views_of_the_matrix(pairs):
-    members = sparse.csr_array((draw(ROWS), (np.arange(ROWS) % 4, np.arange(ROWS))))
     X, w = pairs[0][1], np.abs(draw(ROWS))
     units = np.arange(1.0, X.shape[1] + 1) / 7
     for held, A in pairs:
@@ -166,7 +165,6 @@ def test_views_of_the_matrix(pairs):
         assert_same(np.vstack([dense(piece.matrix()) for _, piece in pieces]), A)
         assert_array_equal(np.r_[tuple(part for part, _ in pieces)], np.arange(ROWS))
         assert_same(held.tocsr().toarray(), X)
-        assert_same(held.group_sums(members), members.toarray() @ A)
         assert_same(held.columns(np.array([3, 0])).toarray(), X[:, [3, 0]])
         assert_same(held.divided(units).toarray(), X / units)
         assert held.divided(units).size == held.size
