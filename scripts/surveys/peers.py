@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from sklearn.linear_model import Lasso
 
 import rayopt
+from surveys.references import without_negative_eigenvalues
 from surveys.tables import Problem
 
 COEFFICIENTS, ERRORS, LASSO = 1e-8, 1e-6, 1e-6
@@ -59,11 +60,17 @@ def _peers(table: pd.DataFrame, names: list[str]) -> Iterator[tuple[str, dict[st
 
     weighted = sm.WLS(table.y, A, table.w)
     by_b = {"cov_type": "cluster", "cov_kwds": {"groups": table.b}}
-    by_both = {"cov_type": "cluster", "cov_kwds": {"groups": table[["b", "c"]].to_numpy()}}
     kinds = {"classical": {}, "robust": {"cov_type": "HC1"}, "cluster:b": by_b}
-    for errors, options in (kinds | {"cluster:b,c": by_both}).items():
+    for errors, options in kinds.items():
         ours = {"errors": errors, "weight": "w"}
         yield f"weighted, {errors} (statsmodels)", ours, *slopes(weighted.fit(**options))
+    # The repair of negative eigenvalues depends on the units, so it is made in the table's own.
+    fit = weighted.fit(cov_type="cluster", cov_kwds={"groups": table[["b", "c"]].to_numpy()})
+    units = np.diag(np.append(1, 1 / deviations))
+    units[0, 1:] = -table[names].mean() / deviations
+    repaired = without_negative_eigenvalues(units @ fit.cov_params().to_numpy() @ units.T)
+    ours, errors = {"errors": "cluster:b,c", "weight": "w"}, np.sqrt(repaired.diagonal()[1:])
+    yield "weighted, cluster:b,c (statsmodels)", ours, slopes(fit)[0], errors
     for kind, target, family in (("logistic", "high", "Binomial"), ("poisson", "count", "Poisson")):
         fit = sm.GLM(table[target], A, getattr(sm.families, family)()).fit(tol=1e-13)
         if fit.bse[names].max() < 1e2 and table[target].nunique() > 1:  # else it is separated
@@ -105,8 +112,6 @@ def compared(problem: Problem) -> list[Comparison]:
         model = rayopt.fit(table, **common | options)
         apart = np.linalg.norm((model.coef[names] - coef) * deviations)
         ratios = 1.0 if errors is None else model.standard_errors[names] / errors
-        # Both sides give no error where a two-way variance is negative.
-        ratios = np.where(pd.isna(errors) & model.standard_errors[names].isna(), 1.0, ratios)
         distance = apart / np.linalg.norm(coef * deviations)
         found.append(Comparison(problem.name, name, distance, np.abs(ratios - 1).max()))
     return found

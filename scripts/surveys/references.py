@@ -80,3 +80,9 @@ class Svm:
     def error(self, states: np.ndarray) -> float:
         """Of the model, which is the agents' mean."""
         return max(self.objective(states.mean(axis=0)) / self.best - 1, 0.0)
+
+
+def without_negative_eigenvalues(covariance):
+    """fixest's repair of a covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    return covariance - (vectors * values.clip(max=0)) @ vectors.T

@@ -190,7 +190,8 @@ def test_network(cli):
         False,
         pytest.approx(1),
     )
-    assert report["fits"] == ["consensus", "proportional-integral", "unbalanced", "second-order"]
+    flows = ["proportional-integral", "unbalanced", "second-order", "zero-gradient-sum"]
+    assert report["fits"] == ["consensus", *flows]
     assert "0 could reconstruct the gradient of 3" in cli("network", "star", "--agents", 4).out
     assert (
         "0, 2, 3, 3, 5, 5"

@@ -28,7 +28,11 @@ def test_every_shipped_file_is_valid(path):
         workload = validated(Workload, in_full(read_toml(path)), path.name)
         assert prepare(workload, path.parent).network.connected
     else:
-        assert rayopt.run(path, cluster="inline").converged
+        workload = read_toml(path)
+        if workload.get("run", {}).pop("live", False):  # tests/live runs it on actors
+            assert rayopt.run(workload, cluster="inline").converged
+        else:
+            assert rayopt.run(path, cluster="inline").converged
 
 
 @pytest.mark.parametrize(

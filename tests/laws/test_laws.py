@@ -102,7 +102,7 @@ def test_the_laws_reach_every_design(monkeypatch, tmp_path):
         return lambda design, *more: met.update(type(design).__mro__) or product(design, *more)
 
     for kind in Design.__subclasses__():
-        monkeypatch.setattr(kind, "moments", watched(kind.moments))
+        monkeypatch.setattr(kind, "scores", watched(kind.scores))
     wanted = (
         "hinge, dense, penalty_units=standard",
         "hinge, coded",

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from surveys.references import without_negative_eigenvalues
 
 import rayopt
 from rayopt.data.formats import columnar
 from rayopt.linear import clusters, inference
 from rayopt.numerics import design
-from tests.linear.sandwiches import without_negative_eigenvalues
 from tests.support import long
 
 pytestmark = pytest.mark.filterwarnings("ignore:The two-way clustered covariance")

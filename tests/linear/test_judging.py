@@ -11,9 +11,9 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from sklearn import linear_model, metrics
 from sklearn.utils.estimator_checks import check_estimator
+from surveys.references import without_negative_eigenvalues
 
 import rayopt
-from tests.linear.sandwiches import without_negative_eigenvalues
 from tests.support import dummies
 
 

@@ -148,6 +148,7 @@ def test_a_run_out_of_rounds_has_a_true_gap_and_resumes_to_the_same_bits(tmp_pat
     pd.testing.assert_frame_equal(resumed.coef, whole.coef, check_exact=True)
 
 
+@pytest.mark.filterwarnings("ignore:A constant column")
 @pytest.mark.parametrize(
     "where", [{"graph": "path", "method": "tree-newton"}, long({"cluster": None, "actors": 2})]
 )

@@ -126,11 +126,12 @@ def test_a_limit_on_addresses_counts(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("before", "within"), [(4, 2), (1, 1)])
 def test_blas_keeps_to_a_quota_and_to_a_lower_setting(monkeypatch, before, within):
     def counts():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+        # The most, as a solver that another test has loaded may bring a BLAS without threads.
+        return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
 
     monkeypatch.setattr(threads, "_quota", lambda _: 2.5)
     threads._blas.cache_clear()
     with threadpool_limits(before):
         with threads.all_cores():
-            assert counts() == {within}
-        assert counts() == {before}
+            assert counts() == within
+        assert counts() == before
