@@ -3,7 +3,20 @@
 import sys
 
 import rayopt
-from benchmarks import least_squares, methods, models, reading, rounds, svm, tables
+from benchmarks import (
+    kernels,
+    least_squares,
+    live,
+    memory,
+    methods,
+    models,
+    probabilities,
+    reading,
+    rounds,
+    stores,
+    svm,
+    tables,
+)
 from benchmarks.common import table_lines
 from rayopt.experiments.sweep import environment
 
@@ -20,8 +33,18 @@ ALL = {
     "small-parts": tables.small_parts,
     "svm": svm.dense,
     "svm-sparse": svm.wide,
+    "svm-images": svm.images,
+    "multinomial": svm.multinomial,
+    "rbf-images": kernels.images,
+    "rbf-tables": kernels.tables,
+    "probabilities": probabilities.probabilities,
     "svm-memory": svm.memory,
+    "stored-width": memory.stored_width,
+    "spilling": memory.spilling,
     "reading": reading.reading,
+    "stores": stores.stores,
+    "live": live.against_synchronized,
+    "live-driver": live.driver_traffic,
     "rounds": rounds.overhead,
     "driver": rounds.driver_slope,
     "merges": rounds.large_merges,

@@ -1,6 +1,8 @@
 """Timing, data and the form of a result."""
 
+import gzip
 import importlib.util
+import os
 import statistics
 import subprocess
 import sys
@@ -134,6 +136,21 @@ def flights() -> tuple[np.ndarray, np.ndarray]:
     table = pd.get_dummies(flight_table(columns), columns=categories, drop_first=True, dtype=float)
     y = table.pop("arr_delay").to_numpy()
     return np.ascontiguousarray(table.to_numpy(float)), y
+
+
+def fashion(part: str) -> tuple[np.ndarray, np.ndarray] | None:
+    """Xiao, Rasul and Vollgraf's Fashion-MNIST, "train" or "t10k": pixels over 255, and classes."""
+    folder = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+    if not folder.is_dir():
+        advice = "install Debian's dataset-fashion-mnist, or name its folder in FASHION_MNIST"
+        print(f"Fashion-MNIST is skipped: {advice}.", file=sys.stderr)
+        return None
+
+    def read(name: str, header: int) -> np.ndarray:
+        content = gzip.decompress((folder / f"{part}-{name}-ubyte.gz").read_bytes())
+        return np.frombuffer(content, np.uint8, offset=header)
+
+    return read("images-idx3", 16).reshape(-1, 784) / 255, read("labels-idx1", 8).astype(int)
 
 
 def text_like(rows: int, columns: int, per_row: int) -> tuple[sparse.csr_array, np.ndarray]:
