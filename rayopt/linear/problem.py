@@ -31,7 +31,7 @@ from rayopt.runtime.rounds.state import Packed
 
 EXACT_GAP = 1e-6  # an SVM's default duality gap under newton with a d×d factor
 LOOSE_GAP = 1e-3  # and under the methods to which each further digit costs many rounds
-WIDE_KERNEL_GAP = 1e-2  # the landmarks leave a kernel's objective far further from the exact one
+WIDE_KERNEL_GAP = 3e-2  # the landmarks leave a kernel's objective further from the exact one
 _BESIDE_FEATURES = 0.25  # of an allowance: the share of the table's own rows, which are seldom read
 
 

@@ -22,10 +22,10 @@ from rayopt.runtime.rounds import Rounds, Team
 from rayopt.runtime.rounds.events import Doing, Noted
 
 # An exact SVM's time grows as n²·(d + a constant), and ours as n·m². By default m keeps pace.
-_PACE = 0.6
+_PACE = 0.68
 _KERNEL_COST = 50  # that constant: what one of the kernel's values costs beside its d products
 _USUALLY_ENOUGH = 1000  # landmarks that a small table gets, if its rows allow: they cost little
-_MOST_BY_DEFAULT = 4096  # their factor takes 130 MB and a second
+_MOST_BY_DEFAULT = 4800  # their factor takes 180 MB and a second or two
 _MOST_ENTRIES = 1 << 26  # of the landmarks, by default: 270 MB in every agent and in the model
 # A landmark is dropped if the others explain all but this share of its k(l, l).
 _NEEDLESS = 1e-3  # by default, as the rest adds nothing to the accuracy

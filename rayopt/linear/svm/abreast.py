@@ -22,6 +22,7 @@ R = TypeVar("R")
 Task: TypeAlias = Generator[Any, Any, T]
 
 _WORTH_GATHERING = 0.25  # of the rows: if no more have a coefficient, only those are read
+_WORTH_THREADS = 1 << 19  # entries of all agents' rows: a pass over fewer ends before threads start
 
 
 class _Service(IntEnum):
@@ -129,11 +130,17 @@ def _by_task(by_agent: Sequence[Iterable[T]]) -> list[list[T]]:
     return [list(each) for each in zip(*by_agent, strict=True)]
 
 
+def _in_turn(function: Callable[..., T], *arguments: Sequence[object]) -> list[T]:
+    return list(map(function, *arguments))
+
+
 def _serve(
     team: Team, designs: Sequence[Design], service: _Service, asked: list[Any]
 ) -> Rounds[Sequence[object]]:
+    large = sum(design.entries for design in designs) >= _WORTH_THREADS
+    mapped = in_threads if large else _in_turn
     if service is _Service.WORK:
-        return _by_task(in_threads(lambda calls: [call() for call in calls], _by_task(asked)))
+        return _by_task(mapped(lambda calls: [call() for call in calls], _by_task(asked)))
     if service is _Service.SUM:
         pending = [team.later_sum(rows) for rows in asked]
         yield from team.flush()
@@ -144,8 +151,8 @@ def _serve(
         return (yield from team.merge(_by_task(items), combine, conclude, sum(sizes)))
     operands, rough = [each[0] for each in asked], all(each[1] for each in asked)
     if service is _Service.SCORES:
-        return _by_task(in_threads(partial(_scores, np.array(operands), rough), designs))
-    return _by_task(in_threads(partial(_adjoints, rough), designs, _by_task(operands)))
+        return _by_task(mapped(partial(_scores, np.array(operands), rough), designs))
+    return _by_task(mapped(partial(_adjoints, rough), designs, _by_task(operands)))
 
 
 def abreast(team: Team, designs: Sequence[Design], tasks: Sequence[Task[T]]) -> Rounds[list[T]]:

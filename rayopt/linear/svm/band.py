@@ -31,7 +31,7 @@ _SINGLES_FROM = 128  # columns; with fewer, doubles cost no more than the steps'
 # The share of the Hessian's diagonal that preconditions. In full it would undo the clustering that
 # ½‖w‖² gives the spectrum.
 _JACOBI_SHARE = 0.1
-_FORCING = 0.1  # what an iterated direction may leave of the gradient: the band moves anyway
+_FORCING = 0.3  # what an iterated direction may leave of the gradient: the band moves anyway
 _MOST_COPIED = 1.5  # times the rows, for all classes: past that, their products share a pass
 
 
