@@ -13,8 +13,8 @@ from sklearn.preprocessing import scale
 import rayopt
 from benchmarks.common import Row, fashion, flight_table, installed, scratch, seconds, timed
 
-_PATIENCE = 25  # times our own time, after which the exact SVC is stopped
-_LEAST_WAIT = 120  # seconds
+_PATIENCE = 21  # times our own time, after which the exact SVC is stopped
+_LEAST_WAIT = 100  # seconds
 # It runs in a process of its own, which can be stopped.
 _EXACT = """
 import json, sys, time
