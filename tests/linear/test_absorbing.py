@@ -197,3 +197,28 @@ def test_penalties_apply_to_the_slopes_alone():
 def test_what_cannot_be_absorbed_is_refused(options, message):
     with pytest.raises(rayopt.InputError, match=message):
         fit(panel(), **options)
+
+
+def chains(spread, firms=700):
+    """Each worker links two firms of a chain that breaks at every seventh, and has one weight."""
+    random = np.random.default_rng(0)
+    first = np.flatnonzero(np.arange(firms) % 7)
+    worker, firm = np.repeat(first, 4), (first[:, None] + [0, 0, 1, 1]).ravel()
+    x, z, noise = random.normal(size=(3, len(worker)))
+    weight = np.exp(spread * random.normal(size=firms))[worker]
+    table = pd.DataFrame({"worker": worker, "firm": firm, "x": x + firm / 20, "z": z, "w": weight})
+    return table.assign(y=2 * table.x + z + firm / 10 + noise)
+
+
+@pytest.mark.filterwarnings("ignore::rayopt.ConvergenceWarning")
+def test_weights_that_swamp_some_levels_are_warned_of():
+    assert not fit(chains(1), weight="w").result.warnings
+    with pytest.warns(rayopt.RayoptWarning, match="lightest levels' effects"):
+        fit(chains(8), weight="w")
+
+
+@pytest.mark.filterwarnings("ignore::rayopt.RayoptWarning")
+def test_a_failed_demeaning_stalls_and_drops_no_column(monkeypatch):
+    monkeypatch.setattr("rayopt.numerics.demeaning._LEFT", 0.05)
+    model = fit(chains(1), weight="w")
+    assert model.status == "stalled" and model.coef[["x", "z"]].all()

@@ -34,6 +34,7 @@ from rayopt.runtime.rounds.events import Noted, Shared, Warned
 # Folds get whole levels if there are this many for each. With fewer the folds would be uneven, and
 # a held-out row tells little about its large level's mean.
 _LEVELS_PER_FOLD = 4
+_ROUGH_EFFECT = 1e-3  # of the target's deviation: an error in a level's effect that is worth a word
 _SHARED = Shared(
     "each agent's sums by absorbed level and its counts of their pairs, and a d×d factor, with "
     "the driver"
@@ -75,6 +76,14 @@ class _Within:
             left -= effects.take(places, axis=0)
         left[:, self.explained] = 0.0
         return replace(rows, X=DenseDesign(left[:, :-1]), y=left[:, -1]), codes, rows.y
+
+    @property
+    def has_rough_effects(self) -> bool:
+        """Whether the error of demeaning, were it all in the lightest level, would show there."""
+        target = self.demeaned.before
+        lightest = min(table.weights.min() for table in self.levels)
+        error = self.demeaned.left_in[-1] / np.sqrt(lightest)
+        return bool(error > _ROUGH_EFFECT * np.sqrt(target.squares[-1] / target.weight) > 0)
 
     def again(self, rows: Callable[[], Iterable[Rows]]) -> Iterator[Rows]:
         return (self.of(block)[0] for block in rows())
@@ -272,6 +281,14 @@ def _announce(team: Team, within: _Within, names: list[str]) -> None:
             Noted(
                 f"{within.singletons:,} singleton rows are not counted: each is alone in a level, "
                 "whose effect fits it exactly. They change no coefficient."
+            )
+        )
+    if within.has_rough_effects:
+        team.announce(
+            Warned(
+                "The weights differ so much that the lightest levels' effects, and their rows' "
+                "predictions, may be off. The accuracy that is reported is the slopes'. Cap the "
+                "weights, or leave the lightest rows out."
             )
         )
     if len(within.explained):

@@ -24,6 +24,7 @@ _BACKWARD_ERROR = 4 * EPS
 # A sparse product adds its terms one by one, and repeated values round alike, so errors pile up.
 _TERMS_PER_ERROR = 32  # each run of this many terms may add one more `_BACKWARD_ERROR`
 _LEFT_IN_MARGIN = 100  # over what demeaning left in a column, since that is only estimated
+_MOST_LEFT = 1e-6  # of a column: if a failed demeaning leaves more, that is no sign of dependence
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,10 @@ class Demeaned:
     def sizes(self) -> Array:
         """What stands for the columns' norms when their dependence is judged."""
         uncentred = np.sqrt(self.before.uncentred_squares)
-        return np.maximum(uncentred, _LEFT_IN_MARGIN * self.left_in / DEPENDENT)[:-1]
+        doubtful = np.minimum(
+            _LEFT_IN_MARGIN * self.left_in, _MOST_LEFT * np.sqrt(self.before.squares)
+        )
+        return np.maximum(uncentred, doubtful / DEPENDENT)[:-1]
 
     def explained(self, squares: Array) -> Array:
         """The columns of which only rounding is left, given the sums of their squares."""
