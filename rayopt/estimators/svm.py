@@ -107,8 +107,8 @@ class SVC(SupportVectorMachine):
     """A kernel SVM, with the parameters of scikit-learn's SVC, on the span of some landmarks.
 
     Its score is Σ dual_coef·k(x, landmark) + b. The landmarks are centres of several rows each, so
-    no row enters the model. With more than two classes, each is fitted against the rest, where
-    scikit-learn fits each pair. The columns are not standardised.
+    no row enters the model. With more than two classes, each pair has a model and a vote, as in
+    scikit-learn; past 30, each class is fitted against the rest. The columns are not standardised.
 
     Parameters
     ----------
@@ -124,6 +124,7 @@ class SVC(SupportVectorMachine):
     Attributes
     ----------
     landmarks_, dual_coef_ : the landmarks as rows, and a row of their coefficients for each model.
+        The pairs go (0, 1), (0, 2), …, (1, 2), …, and a positive score is a vote for the second.
     kernel_ : the fitted kernel, whose `gamma` is the number that was used.
     coef_ : in place of those three, if the kernel is linear.
     gap_ : a proven bound on how far, relatively, the objective is above its optimum on those
@@ -192,10 +193,12 @@ class SVC(SupportVectorMachine):
             self.__dict__.pop(name, None)
         if model.kernel is not None:
             self.kernel_ = model.kernel
+            self._paired = model.paired
             self.dual_coef_ = self.__dict__.pop("coef_")
             self.landmarks_ = model.landmarks
 
     def _scorer(self) -> StoredModel:
         if not hasattr(self, "kernel_"):
             return super()._scorer()
-        return replace(bare_model(self.dual_coef_, self.intercept_), kernel=self.kernel_)
+        bare = bare_model(self.dual_coef_, self.intercept_)
+        return replace(bare, kernel=self.kernel_, paired=self._paired)

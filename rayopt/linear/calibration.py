@@ -16,7 +16,7 @@ from rayopt.linear.metrics import Reliability
 from rayopt.linear.sigmoids import PlattLoss, Scored, fit_sigmoids, platt_targets
 from rayopt.linear.solvers import fit_quietly
 from rayopt.linear.stored import sigmoid_probabilities
-from rayopt.linear.training import Prepared, Training
+from rayopt.linear.training import Contest, Prepared, Training
 from rayopt.linear.validation import Draw
 from rayopt.methods.base import Outcome
 from rayopt.numerics.arrays import Array
@@ -77,8 +77,7 @@ def stratified_folds(
 
 
 def _scores(training: Training[object], outcomes: Sequence[Outcome]) -> list[Array]:
-    w, b = training.coefficients(outcomes)
-    return in_threads(lambda rows: rows.X.scores(w.T) + b, training.rows)
+    return in_threads(lambda rows: training.scores(rows, outcomes), training.rows)
 
 
 def _moments(team: Team, scores: Sequence[Array], weights: Sequence[Array]) -> Rounds[Moments]:
@@ -103,7 +102,7 @@ def _alignment(fold: Moments, whole: Moments) -> tuple[Array, Array]:
 
 def _for_folds(
     training: Training[object], outcomes: Sequence[Outcome], own: Sequence[Array]
-) -> Rounds[tuple[Training[object], dict[int | None, Array]]]:
+) -> Rounds[tuple[Training[object], dict[Contest, Array]]]:
     """Return the fit with the folds' goal, and the points from which their fits start.
 
     The SVM of all the rows is a near start, but it has seen the fold. A fit forgets that only if
@@ -113,7 +112,7 @@ def _for_folds(
     method = training.method
     if method.goal.tol > _TOL or (_deviations(moments) < _NARROW).any():
         return replace(training, method=method.roughly(max(method.goal.tol, _NARROW_TOL))), {}
-    starts = dict(zip(training.positives, (outcome.x for outcome in outcomes), strict=True))
+    starts = dict(zip(training.contests, (outcome.x for outcome in outcomes), strict=True))
     return replace(training, method=method.roughly(_TOL)), starts
 
 
@@ -173,7 +172,7 @@ def _sigmoids(
     fitted to noise, and so has one that falls.
     """
     team = training.team
-    members = np.equal.outer(np.arange(len(training.classes)), np.array(training.positives))
+    members = np.equal.outer(np.arange(len(training.classes)), np.array(training.scored_classes))
     targets, flat = yield from platt_targets(team, held_out, members)
     sigmoids = yield from fit_sigmoids(PlattLoss(team, held_out, targets), flat)
     on_own, uncentred = PlattLoss(team, own, targets), np.zeros(len(flat))

@@ -90,6 +90,7 @@ def _held_model(training: Training[object], outcomes: list[Outcome]) -> StoredMo
         *training.coefficients(outcomes),
         contents.encoding,
         contents.libsvm_base,
+        paired=training.paired,
     )
 
 
@@ -112,9 +113,10 @@ def _coefficients(model: StoredModel, classes: Sequence[str]) -> dict[str, objec
     coef = [dict(zip(model.columns, w, strict=True)) for w in model.weights.tolist()]
     if len(coef) == 1:
         return {"coef": coef[0], "intercept": float(model.intercepts[0])}
+    names = model.model_names(classes)
     return {
-        "coef": dict(zip(classes, coef, strict=True)),
-        "intercept": dict(zip(classes, model.intercepts.tolist(), strict=True)),
+        "coef": dict(zip(names, coef, strict=True)),
+        "intercept": dict(zip(names, model.intercepts.tolist(), strict=True)),
     }
 
 

@@ -231,7 +231,7 @@ class _Passes:
         ruled_out = training.ruled_out[agent : agent + 1]
         for rows in filter(len, blocks):
             block = replace(training, held=[rows], ruled_out=ruled_out)
-            yield block.smooth_costs(training.positives[0])[0], rows
+            yield block.smooth_costs(training.contests[0])[0], rows
 
     def _scores(self, cost: LinearCost | Multinomial, rows: Rows) -> Scores:
         assert rows.clusters is not None

@@ -84,19 +84,24 @@ class Model:
     def result(self) -> Result:
         return self._source if isinstance(self._source, Result) else load(self._source)
 
+    @property
+    def _model_names(self) -> Sequence[object] | None:
+        return self.classes and self.stored.model_names(self.classes)
+
     def _by_column(self, rows: Array, name: str) -> "pd.Series | pd.DataFrame":
         import pandas as pd
 
         index = [*self.stored.columns, INTERCEPT]
         if len(rows) == 1:
             return pd.Series(rows[0], index, name=name)
-        return pd.DataFrame(rows.T, index, self.classes)
+        return pd.DataFrame(rows.T, index, self._model_names)
 
     @property
     def coef(self) -> "pd.Series | pd.DataFrame":
         """The coefficients by name, with "(intercept)" last. Past two classes, a column each.
 
-        A kernel model's belong to its `landmarks`: they multiply the kernel's values there.
+        A kernel model's belong to its `landmarks`: they multiply the kernel's values there. A
+        kernel SVM has a column for each pair of classes.
         """
         return self._by_column(
             np.column_stack([self.stored.weights, self.stored.intercepts]), "coef"
@@ -126,7 +131,7 @@ class Model:
         columns = [*self.stored.columns, INTERCEPT]
         if len(self.stored.weights) == 1:
             return pd.Index(columns)
-        return pd.MultiIndex.from_product([self.classes, columns], names=["class", "column"])
+        return pd.MultiIndex.from_product([self._model_names, columns], names=["class", "column"])
 
     @property
     def covariance(self) -> "pd.DataFrame | None":

@@ -338,7 +338,7 @@ def _class_counts(model: StoredModel, scores: Array, y: Array, known: Array) -> 
 def _predict(task: _PartTask) -> PartPredictions:
     part, model, tally = task.located(), task.model, _Tally()
     all_values = [np.zeros(0)]
-    all_scores = [np.zeros((0, len(model.weights) if task.all_scores else 1))]
+    all_scores = [np.zeros((0, model.score_count if task.all_scores else 1))]
     kept: list[list[str | None]] = [[] for _ in task.keep]
     blocks = (
         _table_blocks(task, tally, kept) if model.encoding else _libsvm_blocks(part, model, tally)

@@ -150,7 +150,7 @@ class LinearProblem(Problem):
         features = yield from agree_on_features(
             team, options.kernel, table, rows, classifies=loss.classifies, gap=gap, seed=self.seed
         )
-        contents = as_features(features, options.kernel, table, rows, gap)
+        contents = as_features(features, options.kernel, table, rows, gap, by_class=loss.is_svm)
         contents.layout = contents.layout._replace(allowance=allowance - for_rows)
         return contents, choose(contents.layout).accumulated(contents)
 
@@ -208,7 +208,7 @@ class LinearProblem(Problem):
             _note_spills(team, allowances, self._allowance(team))
 
         return Loaded(
-            [partial(prepared.solver_from, k, {}) for k in range(len(prepared.training.positives))],
+            [partial(prepared.solver_from, k, {}) for k in range(len(prepared.training.contests))],
             digests,
             concluded,
             team.traffic.rounds if prepared.cv else 0,
@@ -222,7 +222,8 @@ def _aim(training: Training[object]) -> Aim | None:
     goal = training.method.goal
     if not training.loss.is_svm:
         return None
-    return Aim(len(training.positives), goal.tol, bool(goal.until), "gap", "classes")
+    plural = "pairs of classes" if training.paired else "classes"
+    return Aim(len(training.contests), goal.tol, bool(goal.until), "gap", plural)
 
 
 def _rows_for(width: int, target: int, rows: Rows) -> Rows:

@@ -63,7 +63,7 @@ class _Margins:
             counted = weighed[:, None] & (rows.y[:, None] != np.arange(len(contrasts)))
             counted &= True if ruled_out is None else ~ruled_out
             return cls(design, contrasts[rows.y], contrasts, counted, counted, 0.0)
-        side = training.loss.falling_side(training.target(rows, training.positives[0]))[:, None]
+        side = training.loss.falling_side(training.target(rows, training.contests[0]))[:, None]
         offset = 0.0 if rows.offset is None else side * rows.offset[:, None]
         counted = weighed[:, None]
         signs = np.where(side == 0, 1.0, side)

@@ -11,7 +11,7 @@ from rayopt.costs.linear import LinearCost
 from rayopt.errors import InputError
 from rayopt.linear.multinomial_newton import ClassBlocks, MultinomialNewton
 from rayopt.linear.svm.training import prepare_svm
-from rayopt.linear.training import Prepared, Training
+from rayopt.linear.training import Contest, Prepared, Training
 from rayopt.losses.squared import Squared
 from rayopt.methods.base import LocalProblem, Outcome, Solver
 from rayopt.methods.block import CostBlock
@@ -111,8 +111,8 @@ def prepare_smooth(training: Training[object]) -> Rounds[Prepared]:
     if blocks:
         team.announce(_CLASS_BLOCKS)
 
-    def solver(positive: int | None, x: Array | None) -> Solver[object]:
-        smooth = training.smooth_costs(positive, pins)
+    def solver(contest: Contest, x: Array | None) -> Solver[object]:
+        smooth = training.smooth_costs(contest, pins)
         costs: Sequence[Cost] = smooth
         if penalty.lasso:
             costs = [cost + training.lasso_share() for cost in costs]
@@ -148,13 +148,13 @@ def _run_aside(team: Team, solver: Solver[object]) -> Rounds[list[Outcome]]:
 
 
 def fit_quietly(
-    training: Training[object], starts: Mapping[int | None, Array]
+    training: Training[object], starts: Mapping[Contest, Array]
 ) -> Rounds[list[Outcome]]:
-    """Run a fit on the side, whose events are not the run's. `starts` are by `positives`."""
+    """Run a fit on the side, whose events are not the run's. `starts` are by `contests`."""
     team = training.team
     outcomes: list[Outcome] = []
     with team.unreported():
         prepared = yield from prepare_iteration(training)
-        while len(outcomes) < len(training.positives):
+        while len(outcomes) < len(training.contests):
             outcomes += yield from _run_aside(team, prepared.solver_from(len(outcomes), starts))
     return outcomes

@@ -12,6 +12,7 @@ from rayopt.data.columns.spelling import typed_values
 from rayopt.data.columns.values import level_text
 from rayopt.linear.encoding.effects import Effects
 from rayopt.linear.encoding.encoding import Encoding
+from rayopt.linear.pairs import by_votes, pairs_of
 from rayopt.losses import Loss, find_loss
 from rayopt.numerics.arrays import Array
 from rayopt.numerics.design import Design
@@ -53,7 +54,7 @@ class StoredModel:
     target: str | None
     columns: list[str]
     classes: list[Label] | None
-    weights: Array  # one row of w for each model: there is one, or one for each of many classes
+    weights: Array  # a row of w for each model: one, or one for each class or each pair of them
     intercepts: Array
     encoding: Encoding | None  # None for a model of arrays, or of libsvm data
     libsvm_base: int | None = None
@@ -63,7 +64,8 @@ class StoredModel:
     covariance: Array | None = None  # of all the (w, b); it is saved with the run's arrays
     kernel: Kernel | None = None  # with one, `columns` are its values at the landmarks
     inputs: list[str] | None = None  # and these are the table's columns
-    sigmoids: Array | None = None  # an SVM's slope and intercept for each model's probability
+    sigmoids: Array | None = None  # an SVM's slope and intercept for each score's probability
+    paired: bool = False  # whether the models are those of pairs of classes
 
     @property
     def table_columns(self) -> list[str]:
@@ -77,9 +79,22 @@ class StoredModel:
             return None
         return self.kernel.landmarks * self.kernel.frame.scale + self.kernel.frame.centre
 
+    @property
+    def score_count(self) -> int:
+        return len(self.classes or ()) if self.paired else len(self.weights)
+
+    def model_names(self, classes: Sequence[object]) -> Sequence[object]:
+        """Name each of several models: by its class, or as "b vs a" if a positive score means b."""
+        if not self.paired:
+            return classes
+        return [f"{classes[b]} vs {classes[a]}" for a, b in pairs_of(len(classes))]
+
     def scores(self, X: Design, offset: Array | None = None) -> Array:
+        """Return a column of scores for each of many classes, or else a single one."""
         products = X.scores if self.kernel is None else partial(self.kernel.scores, X)
         scores = products(self.weights.T) + self.intercepts
+        if self.paired:
+            return by_votes(scores)
         return scores if offset is None else scores + offset[:, None]
 
     @property
@@ -136,6 +151,7 @@ class StoredModel:
             "deviations": None if self.deviations is None else self.deviations.tolist(),
             "kernel": self.kernel and self.kernel.as_dict() | {"columns": self.inputs},
             "sigmoids": None if self.sigmoids is None else self.sigmoids.tolist(),
+            "pairs": self.model_names(self.labels) if self.paired else None,
         }
 
     @classmethod
@@ -155,9 +171,13 @@ class StoredModel:
         if intercepts.ndim != 1 or weights.shape != (len(intercepts), width):
             raise ValueError("its coefficients do not match its columns and intercepts")
         errors, sigmoids = content.get("standard_errors"), content.get("sigmoids")
+        paired = bool(content.get("pairs"))
+        scores = len(content["classes"]) if paired else len(intercepts)
+        if paired and len(intercepts) != len(pairs_of(scores)):
+            raise ValueError("it needs a model for each pair of classes")
         if sigmoids is not None:
             sigmoids = np.array(sigmoids, dtype=float)
-            if sigmoids.shape != (len(intercepts), 2) or not np.isfinite(sigmoids).all():
+            if sigmoids.shape != (scores, 2) or not np.isfinite(sigmoids).all():
                 raise ValueError("it needs a sigmoid's slope and intercept for each model")
         return cls(
             find_loss(content["kind"], content.get("loss"), **content.get("parameters", {})),
@@ -174,4 +194,5 @@ class StoredModel:
             kernel=kernel,
             inputs=inputs,
             sigmoids=sigmoids,
+            paired=paired,
         )

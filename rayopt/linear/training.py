@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from rayopt.costs import L1
 from rayopt.costs.linear import FactoredLeastSquares, LinearCost
 from rayopt.linear.columns import Columns, Sketch
 from rayopt.linear.multinomial import Multinomial, contrasts_of
+from rayopt.linear.pairs import MOST_PAIRED, by_votes, pairs_of
 from rayopt.linear.penalty import Penalty
 from rayopt.linear.rows import Contents, Rows
 from rayopt.losses import Loss
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     from rayopt.linear.least_squares.direct import DirectSolver
 
 Held = TypeVar("Held", covariant=True)
+# What one model tells apart: a class from the rest, or the second of two from the first.
+Contest: TypeAlias = int | tuple[int, int] | None
 
 
 @dataclass(frozen=True)
@@ -70,17 +73,28 @@ class Training(Generic[Held]):
         return len(self.classes) if self.loss.joint and len(self.classes) > 2 else 0
 
     @property
-    def positives(self) -> Sequence[int | None]:
-        """For each model, the class that it sets against the rest, if it does."""
+    def paired(self) -> bool:
+        """Whether each pair of classes has a model."""
+        kernel_svm = self.loss.is_svm and self.contents.mapped is not None
+        return kernel_svm and 2 < len(self.classes) <= MOST_PAIRED
+
+    @property
+    def scored_classes(self) -> Sequence[int]:
+        """The classes that have a score. Of two, only the positive one has."""
+        return [1] if len(self.classes) == 2 else range(len(self.classes))
+
+    @property
+    def contests(self) -> Sequence[Contest]:
+        """For each model, the classes that it tells apart, unless it is the only model of all."""
         if self.joint_classes or not self.classes:
             return [None]
-        return [1] if len(self.classes) == 2 else range(len(self.classes))
+        return pairs_of(len(self.classes)) if self.paired else self.scored_classes
 
     @property
     def contrasts(self) -> Array:
         """The matrix that takes a solver's sets of (w, b) to the model's."""
         if not self.joint_classes:
-            return np.eye(len(self.positives))
+            return np.eye(len(self.contests))
         contrasts = contrasts_of(self.joint_classes, bool(self.penalty.lasso))
         return contrasts if self.penalty.shrinks else contrasts - contrasts[0]
 
@@ -97,12 +111,19 @@ class Training(Generic[Held]):
             b = b - b.mean()
         return w + 0.0, b  # −0 becomes 0
 
-    def target(self, rows: Rows, positive: int | None) -> Array:
-        """The y that the loss takes: ±1 where the class `positive` is set against the rest."""
+    def scores(self, rows: Rows, outcomes: Sequence[Outcome]) -> Array:
+        """Return the rows' scores as `StoredModel.scores` would, but for any offset."""
+        w, b = self.coefficients(outcomes)
+        scores = rows.X.scores(w.T) + b
+        return by_votes(scores) if self.paired else scores
+
+    def target(self, rows: Rows, contest: Contest) -> Array:
+        """The y that the loss takes: in a contest, 1 for its positive class and −1 for others."""
+        positive = contest[1] if isinstance(contest, tuple) else contest
         return rows.y if positive is None else np.where(rows.y == positive, 1.0, -1.0)
 
     def smooth_costs(
-        self, positive: int | None, pins: Array | float = 0.0
+        self, contest: Contest, pins: Array | float = 0.0
     ) -> Sequence[LinearCost | Multinomial]:
         """Each agent's loss and its share of the ridge, to which `pins` add."""
         ridge = (self.penalty.curvature(self.width, self.intercept) + pins) / self.team.count
@@ -115,7 +136,7 @@ class Training(Generic[Held]):
             if self.joint_classes:
                 contrasts = contrasts_of(self.joint_classes, bool(self.penalty.lasso))
                 return Multinomial(design, held.y, held.all_weights, contrasts, ridge, ruled_out)
-            y = self.target(held, positive)
+            y = self.target(held, contest)
             return LinearCost(design, y, self.loss, held.weights, ridge, held.offset)
 
         return [cost(*pair) for pair in zip_longest(self.held, self.ruled_out)]
@@ -157,18 +178,18 @@ class Prepared:
     """A fit that is ready to be solved, and what preparing it has found."""
 
     training: Training[object]
-    # For one class against the rest, or None; and from a nearby optimum, or None.
-    solver: Callable[[int | None, Array | None], Solver[Any]]
+    # Of one contest, from a nearby optimum or from None.
+    solver: Callable[[Contest, Array | None], Solver[Any]]
     direct: "DirectSolver | None" = None  # if that is the solver
     absorbed: "Absorbed | None" = None
     units: Array | None = None  # by which the rows' columns have been divided
     cv: dict[str, object] | None = None  # how the penalty was chosen
     # If classes can be trained side by side: a solver of the first few, from their starts.
-    abreast: Callable[[Sequence[int | None], Sequence[Array | None]], Solver[Any]] | None = None
+    abreast: Callable[[Sequence[Contest], Sequence[Array | None]], Solver[Any]] | None = None
 
-    def solver_from(self, first: int, starts: Mapping[int | None, Array]) -> Solver[Any]:
+    def solver_from(self, first: int, starts: Mapping[Contest, Array]) -> Solver[Any]:
         """Return the solver of the model `first`, and maybe of some that follow it."""
-        positives = self.training.positives[first:]
+        contests = self.training.contests[first:]
         if self.abreast is None:
-            return self.solver(positives[0], starts.get(positives[0]))
-        return self.abreast(positives, [starts.get(positive) for positive in positives])
+            return self.solver(contests[0], starts.get(contests[0]))
+        return self.abreast(contests, [starts.get(contest) for contest in contests])

@@ -18,7 +18,7 @@ from rayopt.linear.penalty import Tuning
 from rayopt.linear.rows import Rows
 from rayopt.linear.solvers import fit_quietly, prepare_iteration
 from rayopt.linear.stored import chosen_classes
-from rayopt.linear.training import Prepared, Training
+from rayopt.linear.training import Contest, Prepared, Training
 from rayopt.methods.base import Outcome
 from rayopt.numerics.arrays import Array, hashes
 from rayopt.runtime.rounds import Rounds
@@ -178,8 +178,7 @@ def _penalised(
 
 
 def _held_out_loss(training: Training[object], rows: Rows, outcomes: list[Outcome]) -> float:
-    w, b = training.coefficients(outcomes)
-    scores = rows.X.scores(w.T) + b
+    scores = training.scores(rows, outcomes)
     if rows.offset is not None:
         scores += rows.offset[:, None]
     if training.loss.is_svm:
@@ -187,7 +186,7 @@ def _held_out_loss(training: Training[object], rows: Rows, outcomes: list[Outcom
     elif training.joint_classes:
         losses = -scipy.special.log_softmax(scores, axis=1)[np.arange(len(rows)), rows.y]
     else:
-        losses = training.loss.held_out(scores[:, 0], training.target(rows, training.positives[0]))
+        losses = training.loss.held_out(scores[:, 0], training.target(rows, training.contests[0]))
     return float(losses @ rows.all_weights)
 
 
@@ -200,7 +199,7 @@ def _by_refitting(training: Training[object], tuning: Tuning, units: Array) -> R
         count, gradient = _REFITTED_RIDGES, np.zeros(0)
     path = Path(tuning, count, gradient, moments.squares / units**2, weights)
     rough = replace(training, method=training.method.roughly(_TOL))
-    starts: list[dict[int | None, Array]] = [{} for _ in weights]
+    starts: list[dict[Contest, Array]] = [{} for _ in weights]
     for value in path.values:
         team.announce(Doing(f"Cross-validating a {path.name} of {value:.3g}"))
         losses, converged = np.zeros((len(team), len(weights))), True
@@ -210,7 +209,7 @@ def _by_refitting(training: Training[object], tuning: Tuning, units: Array) -> R
             fit = _penalised(rest, tuning, units, value, 1 - weight / moments.weight)
             outcomes = yield from fit_quietly(fit, starts[k])
             converged &= all(outcome.status == "converged" for outcome in outcomes)
-            starts[k] = dict(zip(training.positives, (o.x for o in outcomes), strict=True))
+            starts[k] = dict(zip(training.contests, (o.x for o in outcomes), strict=True))
             held_out = (rows.take(np.flatnonzero(fold == k)) for rows, fold in pairs)
             losses[:, k] = [_held_out_loss(fit, rows, outcomes) for rows in held_out]
         if path.losses and not converged:

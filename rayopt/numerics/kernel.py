@@ -26,6 +26,9 @@ _DENSIFIED_WIDTH = 1000  # up to here, dense products of sparse rows are the qui
 # Of an RBF's exponent, in singles and in doubles. Smaller values count for nothing, and their
 # products would be subnormal numbers, which processors handle a hundred times as slowly.
 _LEAST_EXPONENT: dict[np.dtype, float] = {np.dtype(np.float32): -30.0, np.dtype(np.float64): -200.0}
+# Shares of a landmark's k(l, l) that those before it leave unexplained.
+_DEPENDENT = 1e-10  # rounding would swamp so little
+_NEEDLESS = 1e-4  # so little adds to the accuracy only under a very weak penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +151,8 @@ class Features:
     inverse: Array  # R⁻¹, in the precision in which the features are worked out
 
     @classmethod
-    def spanning(cls, kernel: Kernel, residual: float) -> "Features":
-        """Keep the landmarks of which those before leave over `residual` of k(l, l) unexplained."""
+    def spanning(cls, kernel: Kernel, free: int) -> "Features":
+        """Keep the landmarks that add to what those before span: past `free`, that add enough."""
         points = kernel.landmarks.astype(float)
         matrix = kernel.between(points, np.zeros(points.shape[1]))
         if not np.isfinite(matrix).all():
@@ -160,7 +163,9 @@ class Features:
         lengths[lengths == 0] = 1.0
         matrix /= lengths
         matrix /= lengths[:, None]
-        upper, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=residual, overwrite_a=1)
+        upper, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=_DEPENDENT, overwrite_a=1)
+        needed = np.count_nonzero(np.square(upper.diagonal()[:rank]) > _NEEDLESS)
+        rank = max(needed, min(rank, free))
         kept = pivots[:rank] - 1
         inverse = np.ascontiguousarray(np.tril(upper[:rank, :rank].T))
         blas.invert_triangle(inverse)

@@ -187,7 +187,9 @@ class RunFolder:
 def _coefficients(model: Json) -> Json:
     """Return the columns of coefficients.csv."""
     rows = [[*w, b] for w, b in zip(model["coef"], model["intercept"], strict=True)]
-    titles = [f"class {label}" for label in model["classes"]] if len(rows) > 1 else ["coefficient"]
+    titles = ["coefficient"]
+    if len(rows) > 1:
+        titles = [f"class {name}" for name in model.get("pairs") or model["classes"]]
     table = {"column": [*model["columns"], "(intercept)"]} | dict(zip(titles, rows, strict=True))
     errors = model.get("standard_errors")
     titles = [f"standard_error of {t}" for t in titles] if len(rows) > 1 else ["standard_error"]

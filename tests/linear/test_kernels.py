@@ -100,6 +100,56 @@ def test_with_every_row_for_a_landmark_the_svm_is_the_exact_one():
     np.testing.assert_allclose(scores, exact.decision_function(X), atol=1e-3)
 
 
+def graded(count=90):
+    """Four classes on a scale, in order, so that each of three agents lacks some."""
+    random = np.random.default_rng(0)
+    X = random.normal(size=(count, 2)).round(1)
+    y = np.digitize(X[:, 0] + X[:, 1] ** 2 + random.normal(0, 0.4, count), [0, 1, 2])
+    return X[np.argsort(y, kind="stable")], np.sort(y)
+
+
+@pytest.mark.parametrize("agents", [1, 3])
+def test_many_classes_vote_in_pairs_as_the_exact_svms_do(agents):
+    (X, y), weights = graded(), {0: 1, 1: 2, 2: 3, 3: 0.5}
+    options = {"C": 5, "gamma": 2.0, "tol": 1e-10, "class_weight": weights}
+    ours = rayopt.SVC(landmarks=X, agents=agents, cluster="inline", **options).fit(X, y)
+    exact = SVC(break_ties=True, **options).fit(X, y)
+    np.testing.assert_allclose(ours.decision_function(X), exact.decision_function(X), atol=1e-3)
+    np.testing.assert_allclose(ours.intercept_, -exact.intercept_, atol=1e-3)
+    assert np.array_equal(ours.predict(X), exact.predict(X))
+
+
+def test_pairs_over_a_graph_reach_the_same_objective():
+    options = {"kernel": "rbf", "landmarks": 6, "agents": 3, "tol": 1e-3}
+    central, ring = fit(*graded(), **options), fit(*graded(), **options, graph="ring")
+    assert ring.status == "converged"
+    assert ring.result.value == pytest.approx(central.result.value, rel=1e-3)
+
+
+def test_a_saved_model_of_pairs_names_them_and_gives_each_classs_probability(cli, tmp_path):
+    X, y = graded(150)
+    frame_of(X, np.array(list("abcd"))[y]).to_csv("t.csv", index=False)
+    words = "svm t.csv --target y --kernel rbf -C auto --folds 2 --probability --cluster inline"
+    fitted = cli(*words.split(), "--json", "--out", "m").json
+    model = rayopt.load_model("m")
+    assert list(model.coef) == ["b vs a", "c vs a", "d vs a", "c vs b", "d vs b", "d vs c"]
+    assert list(fitted["intercept"]) == list(model.coef)
+    assert np.mean(model.predict("t.csv") == pd.read_csv("t.csv").y) == fitted["accuracy"] > 0.7
+    probabilities = model.predict_proba("t.csv")
+    np.testing.assert_allclose(probabilities.sum(axis=1), 1)
+    assert np.mean(probabilities.argmax(axis=1) == y) > 0.7
+
+
+def test_the_default_landmarks_serve_a_weak_penalty_too():
+    random = np.random.default_rng(0)
+    X = random.uniform(-5, 5, (900, 1))
+    y = np.sin(3 * X[:, 0]) + random.normal(0, 0.1, 900)
+    model = fit(X, y, "lstsq", kernel="rbf", ridge=1e-5, intercept=False)
+    Z = StandardScaler().fit_transform(X)
+    exact = KernelRidge(alpha=1e-5, kernel="rbf", gamma=1).fit(Z, y)
+    assert model.result.summary["r2"] == pytest.approx(exact.score(Z, y), abs=0.01)
+
+
 def test_a_polynomial_of_few_columns_is_spanned_whole_and_is_kernel_ridge():
     X, y = datasets.load_diabetes(return_X_y=True, scaled=False)
     X = X[:, [0, 2, 3]]

@@ -131,7 +131,9 @@ def test_conjugate_gradients_serve_several_classes(kind, monkeypatch):
     model = rayopt.SVC(landmarks=X, gamma=0.1, tol=1e-5, cluster="inline").fit(X, y)
     distances = np.square(X[:, None] - X).sum(axis=2)
     features = np.linalg.cholesky(np.exp(-0.1 * distances))
-    optimum = sum(svm_optimum(features, np.where(y == k, 1, -1)) for k in range(3))
+    optimum = sum(
+        svm_optimum(features[y != k], np.where(y[y != k] == (k + 1) % 3, 1, -1)) for k in range(3)
+    )
     assert -1e-9 <= model.result_.value / optimum - 1 <= 1e-5
 
 

@@ -2,6 +2,7 @@
 
 import math
 import operator
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,6 +13,7 @@ from numpy.typing import DTypeLike
 from rayopt.errors import InputError
 from rayopt.linear.kernels.landmarks import LEAST_ROWS, Centres, joined, local_centres, reduced
 from rayopt.linear.options import KernelOptions
+from rayopt.linear.pairs import MOST_PAIRED
 from rayopt.linear.rows import Contents, Mapped, Rows
 from rayopt.numerics.arrays import Array, as_array
 from rayopt.numerics.design import DenseDesign
@@ -25,11 +27,9 @@ from rayopt.runtime.rounds.events import Doing, Noted
 _PACE = 0.68
 _KERNEL_COST = 50  # that constant: what one of the kernel's values costs beside its d products
 _USUALLY_ENOUGH = 1000  # landmarks that a small table gets, if its rows allow: they cost little
-_MOST_BY_DEFAULT = 4800  # their factor takes 180 MB and a second or two
+_MOST_BY_DEFAULT = 4096  # their factor takes 130 MB and a second
 _MOST_ENTRIES = 1 << 26  # of the landmarks, by default: 270 MB in every agent and in the model
-# A landmark is dropped if the others explain all but this share of its k(l, l).
-_NEEDLESS = 1e-3  # by default, as the rest adds nothing to the accuracy
-_DEPENDENT = 1e-10  # if they were asked for, as rounding would swamp the rest
+_CHEAP = 1e11  # n·m²: so many landmarks take a second or two, and are kept even if they add little
 # Singles do for an SVM's features if its gap is far above their rounding.
 _GAP_FOR_SINGLES = 1e-3
 _MAGNIFIED_SINGLES = 300  # then a feature's error is 2e-5 at most
@@ -77,10 +77,10 @@ def _in_singles(gap: float, rows: int, features: Features) -> bool:
     return gap >= _GAP_FOR_SINGLES and rows * len(features.inverse) > _SMALL_ENTRIES
 
 
-def _spanning(kernel: Kernel, residual: float, gap: float, rows: int, landmarks: Array) -> Features:
+def _spanning(kernel: Kernel, free: int, gap: float, rows: int, landmarks: Array) -> Features:
     """Return the features of these landmarks; if there is none, of the kernel's own."""
     kernel = replace(kernel, landmarks=landmarks) if len(landmarks) else kernel
-    features = Features.spanning(kernel, residual)
+    features = Features.spanning(kernel, free)
     if _in_singles(gap, rows, features) and features.magnification <= _MAGNIFIED_SINGLES:
         return replace(features, inverse=features.inverse.astype(np.float32))
     return features
@@ -115,8 +115,8 @@ def agree_on_features(
     mean = (moments.mean - frame.centre) / frame.scale
     gamma = _gamma(options, moments, frame)
     kernel = Kernel(str(options.kernel), gamma, options.power, options.constant, frame, mean[None])
-    residual = _NEEDLESS if options.landmarks is None else _DEPENDENT
-    spanning = partial(_spanning, kernel, residual, gap, total)
+    free = math.isqrt(int(_CHEAP / total)) if options.landmarks is None else sys.maxsize
+    spanning = partial(_spanning, kernel, free, gap, total)
     if not isinstance(options.landmarks, int | np.integer | None):
         given = partial(spanning, _given_landmarks(options.landmarks, frame))
         return (yield from team.merge([0] * len(team), operator.add, partial(_once, given)))
@@ -165,12 +165,29 @@ def _feature_rows(features: Features, dtype: DTypeLike, rows: Rows) -> Iterator[
         yield replace(bare.take(part), X=design)
 
 
+def _class_by_class(features: Features, dtype: DTypeLike, rows: Rows) -> Iterator[Rows]:
+    """Yield each class's features in a run, which a pair of classes can take without a copy."""
+    labels = np.unique(rows.y)
+    if not 1 < len(labels) <= MOST_PAIRED:
+        yield from _feature_rows(features, dtype, rows)
+        return
+    for label in labels:
+        yield from _feature_rows(features, dtype, rows.take(np.flatnonzero(rows.y == label)))
+
+
 def as_features(
-    features: Features, options: KernelOptions, contents: Contents, held: Sequence[Rows], gap: float
+    features: Features,
+    options: KernelOptions,
+    contents: Contents,
+    held: Sequence[Rows],
+    gap: float,
+    *,
+    by_class: bool,
 ) -> Contents:
     """Return the contents of the table of features. Its `again` works them out, block by block."""
     kernel, count = features.kernel, len(features.inverse)
     dtype = np.float32 if _in_singles(gap, contents.rows, features) else np.float64
+    blocks = _class_by_class if by_class else _feature_rows
     # A resumed run must not take its checkpoint for one of other landmarks.
     mark = f" {kernel.gamma:.9e} {np.abs(kernel.landmarks).sum(dtype=float):.9e}"
     return replace(
@@ -180,5 +197,5 @@ def as_features(
         digests=[digest + mark for digest in contents.digests],
         mapped=Mapped(features, contents.columns),
         facts=contents.facts | {"kernel": _summary(kernel, options)},
-        again=[partial(_feature_rows, features, dtype, rows) for rows in held],
+        again=[partial(blocks, features, dtype, rows) for rows in held],
     )

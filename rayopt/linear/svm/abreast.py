@@ -2,12 +2,17 @@
 
 A task is a generator, written as if its class were alone. It yields a request for a service, and is
 sent the answer. The dearest service waits until every task has done what it can without it.
+
+Each agent's rows lie in the same number of blocks, and a task works on some of them: on the only
+one, or on the two of a pair of classes. Its lists have an item for each such block, agent by
+agent.
 """
 
 import operator
 from collections.abc import Callable, Generator, Iterable, Sequence
 from enum import IntEnum
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -41,37 +46,45 @@ class _Merge(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """A number for some of an agent's rows, and zero for the others."""
+    """A number for some of a block's rows, and zero for the others."""
 
     rows: Array
     values: Array
 
 
-def work(function: Callable[..., T], *by_agent: Sequence[object]) -> Task[list[T]]:
-    """Map a function over the agents, in threads where there are some."""
-    return (yield _Service.WORK, [partial(function, *each) for each in zip(*by_agent, strict=True)])
+def by_agent(items: Sequence[T], agents: int) -> list[Sequence[T]]:
+    """Cut a task's list into each agent's items."""
+    count = len(items) // agents
+    return [items[start : start + count] for start in range(0, len(items), count)]
+
+
+def work(function: Callable[..., T], *arguments: Sequence[object]) -> Task[list[T]]:
+    """Map a function over the blocks or the agents, in threads where there are some."""
+    return (
+        yield _Service.WORK, [partial(function, *each) for each in zip(*arguments, strict=True)]
+    )
 
 
 def total(rows: Sequence[Array]) -> Task[Array]:
-    """Add a row from each agent, over all agents."""
+    """Add a row from each block, over all agents."""
     return (yield _Service.SUM, np.array(rows))
 
 
 def merge(
     items: Sequence[T], combine: Callable[[T, T], T], conclude: Callable[[T], R], size: int
 ) -> Task[R]:
-    """Do as `Team.merge` does."""
+    """Do as `Team.merge` does, with an item from each agent."""
     return (yield _Service.MERGE, _Merge(items, combine, conclude, size))
 
 
 def scores(x: Array, *, rough: bool = False) -> Task[list[Array]]:
-    """Return Ax for each agent. If `rough`, narrow rows may be multiplied in singles."""
+    """Return Ax for each block. If `rough`, narrow rows may be multiplied in singles."""
     return (yield _Service.SCORES, (x, rough))
 
 
-def adjoint(by_agent: Sequence[Coefficients], *, rough: bool = False) -> Task[list[Array]]:
-    """Return Aᵀr for each agent."""
-    return (yield _Service.ADJOINT, (by_agent, rough))
+def adjoint(by_block: Sequence[Coefficients], *, rough: bool = False) -> Task[list[Array]]:
+    """Return Aᵀr for each block."""
+    return (yield _Service.ADJOINT, (by_block, rough))
 
 
 def in_singles(piece: Design, rough: bool) -> Array | None:
@@ -80,8 +93,9 @@ def in_singles(piece: Design, rough: bool) -> Array | None:
     return piece.toarray(np.float32) if rough and narrow else None
 
 
-def _scores(x: Array, rough: bool, design: Design) -> Array:
-    """Return a row of scores for each row of x."""
+def _scores(rough: bool, design: Design, by_task: Sequence[Array]) -> Array:
+    """Return a row of scores for each task's x."""
+    x = np.array(by_task)
     found = np.empty((len(x), len(design)))
     exact = np.ascontiguousarray(x.T)
     slopes = exact[: design.width].astype(np.float32)
@@ -126,8 +140,33 @@ def _concluded(concludes: Sequence[Callable[[T], R]], merged: list[T]) -> list[R
     return in_threads(operator.call, concludes, merged)
 
 
-def _by_task(by_agent: Sequence[Iterable[T]]) -> list[list[T]]:
-    return [list(each) for each in zip(*by_agent, strict=True)]
+def _transposed(lists: Sequence[Iterable[T]]) -> list[list[T]]:
+    return [list(each) for each in zip(*lists, strict=True)]
+
+
+def _joined(of_agents: Sequence[Sequence[Sequence[T]]]) -> list[list[T]]:
+    """Return each task's list, from each agent's items for each task."""
+    return [list(chain(*parts)) for parts in _transposed(of_agents)]
+
+
+def _calls(by_task: Sequence[Sequence[Callable[[], T]]]) -> list[list[T]]:
+    return [[call() for call in calls] for calls in by_task]
+
+
+def _one_pass(
+    product: Callable[[Design, list[Any]], Array],
+    used: Sequence[Sequence[int]],
+    blocks: Sequence[Design],
+    operands: Sequence[Sequence[object]],
+) -> list[list[Array]]:
+    """Multiply each of an agent's blocks once, for all the tasks that use it."""
+    found: dict[tuple[int, int], Array] = {}
+    for block, design in enumerate(blocks):
+        users = [task for task, wanted in enumerate(used) if block in wanted]
+        if users:
+            rows = product(design, [operands[task][used[task].index(block)] for task in users])
+            found |= {(task, block): row for task, row in zip(users, rows, strict=True)}
+    return [[found[task, block] for block in wanted] for task, wanted in enumerate(used)]
 
 
 def _in_turn(function: Callable[..., T], *arguments: Sequence[object]) -> list[T]:
@@ -135,28 +174,45 @@ def _in_turn(function: Callable[..., T], *arguments: Sequence[object]) -> list[T
 
 
 def _serve(
-    team: Team, designs: Sequence[Design], service: _Service, asked: list[Any]
+    team: Team,
+    blocks: Sequence[Sequence[Design]],
+    service: _Service,
+    asked: list[Any],
+    used: list[Sequence[int]],
 ) -> Rounds[Sequence[object]]:
-    large = sum(design.entries for design in designs) >= _WORTH_THREADS
-    mapped = in_threads if large else _in_turn
+    large = sum(design.entries for design in chain(*blocks)) >= _WORTH_THREADS
+    mapped, agents = in_threads if large else _in_turn, len(blocks)
     if service is _Service.WORK:
-        return _by_task(mapped(lambda calls: [call() for call in calls], _by_task(asked)))
+        return _joined(mapped(_calls, _transposed([by_agent(calls, agents) for calls in asked])))
     if service is _Service.SUM:
-        pending = [team.later_sum(rows) for rows in asked]
+        pending = [team.later_sum(rows.reshape(agents, -1, rows.shape[1]).sum(1)) for rows in asked]
         yield from team.flush()
         return [each.value for each in pending]
     if service is _Service.MERGE:
         items, combines, concludes, sizes = zip(*asked, strict=True)
         combine, conclude = partial(_pairwise, combines), partial(_concluded, concludes)
-        return (yield from team.merge(_by_task(items), combine, conclude, sum(sizes)))
-    operands, rough = [each[0] for each in asked], all(each[1] for each in asked)
+        return (yield from team.merge(_transposed(items), combine, conclude, sum(sizes)))
+    rough = all(allowed for _, allowed in asked)
     if service is _Service.SCORES:
-        return _by_task(mapped(partial(_scores, np.array(operands), rough), designs))
-    return _by_task(mapped(partial(_adjoints, rough), designs, _by_task(operands)))
+        points = [[x] * len(wanted) for (x, _), wanted in zip(asked, used, strict=True)]
+        operands: list[Any] = [points] * agents
+        product = partial(_scores, rough)
+    else:
+        operands = _transposed([by_agent(by_block, agents) for by_block, _ in asked])
+        product = partial(_adjoints, rough)
+    return _joined(mapped(partial(_one_pass, product, used), blocks, operands))
 
 
-def abreast(team: Team, designs: Sequence[Design], tasks: Sequence[Task[T]]) -> Rounds[list[T]]:
-    """Run the tasks to their ends, and return their results. `designs` are the agents' own."""
+def abreast(
+    team: Team,
+    blocks: Sequence[Sequence[Design]],
+    tasks: Sequence[Task[T]],
+    used: Sequence[Sequence[int]],
+) -> Rounds[list[T]]:
+    """Run the tasks to their ends, and return their results.
+
+    `blocks` has each agent's, and `used` the numbers of those on which each task works.
+    """
     answers: dict[int, object] = dict.fromkeys(range(len(tasks)))
     waiting: dict[int, tuple[_Service, object]] = {}
     results: dict[int, T] = {}
@@ -171,6 +227,7 @@ def abreast(team: Team, designs: Sequence[Design], tasks: Sequence[Task[T]]) -> 
             return [results[k] for k in range(len(tasks))]
         service = min(wanted for wanted, _ in waiting.values())
         served = sorted(k for k, (wanted, _) in waiting.items() if wanted is service)
-        found = yield from _serve(team, designs, service, [waiting.pop(k)[1] for k in served])
+        asked = [waiting.pop(k)[1] for k in served]
+        found = yield from _serve(team, blocks, service, asked, [used[k] for k in served])
         answers = dict(zip(served, found, strict=True))
-        del found
+        del asked, found

@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class Geometry:
 
 
 class PricedRows:
-    """One agent's rows and their prices, which all classes share."""
+    """A block of an agent's rows and their prices, which all its models share."""
 
     def __init__(self, design: Design, price: Array, geometry: Geometry) -> None:
         self.design = design
@@ -121,27 +121,29 @@ class PricedRows:
 class BandGram:
     """The Gram matrix of one agent's rows in one class's band, as that band moves."""
 
-    def __init__(self, rows: PricedRows) -> None:
-        self._rows = rows
+    def __init__(self, blocks: Sequence[PricedRows]) -> None:
+        self._blocks = blocks
         self._gram: Array | None = None
-        self._band = np.zeros(0, bool)
+        self._bands: Sequence[Array] = []
 
-    def of(self, band: Array, precision: Precision) -> Array:
+    def of(self, bands: Sequence[Array], precision: Precision) -> Array:
         """Return its lower triangle: from the last one, all rows' or none, as is cheapest."""
-        rows, count = self._rows, np.count_nonzero(band)
+        blocks, count = self._blocks, sum(map(np.count_nonzero, bands))
         dtype = np.dtype(np.float32 if precision is Precision.SINGLES else np.float64)
-        outside = np.count_nonzero(rows.present) - count
-        gram, before = self._gram, self._band
-        usable = gram is not None and gram.dtype == dtype
-        if gram is None or not (usable and np.count_nonzero(band ^ before) < min(count, outside)):
-            if outside < count:
-                gram, before = rows.whole_gram(dtype).copy(), rows.present
-            else:
-                gram, before = rows.no_gram(dtype), np.zeros(len(band), bool)
+        outside = sum(np.count_nonzero(rows.present) for rows in blocks) - count
+        gram, before = self._gram, self._bands
+        changed = sum(map(np.count_nonzero, map(operator.xor, bands, before)))
         with np.errstate(over="ignore", invalid="ignore"):  # then the factorisation fails
-            rows.add_gram(gram, band & ~before, 1.0)
-            rows.add_gram(gram, before & ~band, -1.0)
-        self._gram, self._band = gram, band
+            if gram is None or gram.dtype != dtype or changed >= min(count, outside):
+                gram, before = blocks[0].no_gram(dtype), list(map(np.zeros_like, bands))
+                if outside < count:
+                    before = [rows.present for rows in blocks]
+                    for rows in blocks:
+                        gram += rows.whole_gram(dtype)
+            for rows, band, was in zip(blocks, bands, before, strict=True):
+                rows.add_gram(gram, band & ~was, 1.0)
+                rows.add_gram(gram, was & ~band, -1.0)
+        self._gram, self._bands = gram, bands
         return gram
 
 
@@ -201,11 +203,12 @@ def _band_product(move: Array, rough: bool, design: Design, price: Array) -> Arr
 class Band:
     """One class's band over this worker's agents. Its caches last for one sweep of steps."""
 
-    def __init__(self, agents: Sequence[PricedRows], classes: int) -> None:
-        self.agents = agents
-        self.geometry = agents[0].geometry
+    def __init__(self, blocks: Sequence[PricedRows], agents: int, classes: int) -> None:
+        self.blocks = blocks
+        self.geometry = blocks[0].geometry
+        self._by_agent = partial(abreast.by_agent, agents=agents)
         self._classes = classes  # that are being trained side by side
-        self._grams = [BandGram(rows) for rows in agents]
+        self._grams = list(map(BandGram, self._by_agent(blocks)))
 
     def direction(
         self,
@@ -217,7 +220,7 @@ class Band:
     ) -> Task[Array | None]:
         """Return −H⁻¹·gradient, or None if it takes more precision.
 
-        `bands` marks each agent's rows in the band, which have this `share` of all the prices.
+        `bands` marks each block's rows in the band, which have this `share` of all the prices.
         """
         geometry = self.geometry
         if geometry.wide:
@@ -233,7 +236,7 @@ class Band:
         self, bands: list[Array], precision: Precision, conclude: Callable[[Array], Array | None]
     ) -> Task[Array | None]:
         grams = yield from abreast.work(
-            partial(BandGram.of, precision=precision), self._grams, bands
+            partial(BandGram.of, precision=precision), self._grams, self._by_agent(bands)
         )
         size = sum(gram.nbytes for gram in grams)
         return (yield from abreast.merge(grams, operator.add, conclude, size))
@@ -244,7 +247,8 @@ class Band:
         def factor(rows: PricedRows, band: Array) -> Array:
             return band_triangle(T, rows.design, rows.price, np.flatnonzero(band))
 
-        factors = yield from abreast.work(factor, self.agents, bands)
+        by_block = yield from abreast.work(factor, self.blocks, bands)
+        factors = [reduce(_stacked, each) for each in self._by_agent(by_block)]
         solve = partial(_solved_by_qr, T, self.geometry.intercept, curvature, -T.adjoint(gradient))
         size = sum(R.nbytes // 2 for R in factors)
         return T.forward((yield from abreast.merge(factors, _stacked, solve, size)))
@@ -252,9 +256,9 @@ class Band:
     def _products(
         self, bands: list[Array], share: float, rough: bool
     ) -> Task[Callable[[Array], Task[list[Array]]]]:
-        """Return a task that multiplies by each agent's AᵀWA over its band."""
+        """Return a task that multiplies by each block's AᵀWA over its band."""
         inside = [np.flatnonzero(band) for band in bands]
-        prices = [rows.price[band] for rows, band in zip(self.agents, inside, strict=True)]
+        prices = [rows.price[band] for rows, band in zip(self.blocks, inside, strict=True)]
 
         def in_a_shared_pass(move: Array) -> Task[list[Array]]:
             parts = zip(inside, prices, (yield from abreast.scores(move, rough=rough)), strict=True)
@@ -264,7 +268,7 @@ class Band:
         if share == 1 or share * self._classes > _MOST_COPIED:
             return in_a_shared_pass
         copies = yield from abreast.work(
-            lambda rows, band: rows.design.take(band), self.agents, inside
+            lambda rows, band: rows.design.take(band), self.blocks, inside
         )
         return lambda move: abreast.work(partial(_band_product, move, rough), copies, prices)
 
@@ -300,10 +304,10 @@ class Band:
             invert = partial(_inverse_factor, geometry.intercept, curvature)
             inverse = yield from self._from_gram(bands, precision, invert)
         if inverse is None:
-            by_agent = yield from abreast.work(
-                lambda rows, band: rows.design.squares(rows.price * band), self.agents, bands
+            by_block = yield from abreast.work(
+                lambda rows, band: rows.design.squares(rows.price * band), self.blocks, bands
             )
-            diagonal = 1 + _JACOBI_SHARE * curvature * (yield from abreast.total(by_agent))
+            diagonal = 1 + _JACOBI_SHARE * curvature * (yield from abreast.total(by_block))
             scaled = partial(np.multiply, 1 / np.sqrt(diagonal))
             return scaled, scaled
         squares = np.append(geometry.moments.squares, np.zeros(int(geometry.intercept)))

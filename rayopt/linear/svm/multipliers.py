@@ -10,7 +10,7 @@ those. The gap is taken from the rows afresh, so nothing that a step rounds can 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -104,7 +104,7 @@ class _Totals(NamedTuple):
 
 
 class _Margins:
-    """One agent's rows for one class: their signs, their multipliers and their slacks."""
+    """A block of rows in one model: their signs, their multipliers and their slacks."""
 
     def __init__(self, rows: PricedRows, signs: Array) -> None:
         self.rows = rows
@@ -168,27 +168,38 @@ class _Margins:
         return np.append(combined[: self.rows.design.width], [alpha.sum(), squares])
 
 
+class Sides(NamedTuple):
+    """The rows that one model tells apart."""
+
+    blocks: Sequence[int]  # their numbers among each agent's
+    signs: Sequence[Array]  # ±1, for each of those blocks, agent by agent
+
+
 class SvmMultipliers(Solver[SweepState]):
-    """Trains an SVM for each of several classes against the rest."""
+    """Trains several SVMs on the same rows. Its "classes" may also be pairs of classes."""
 
     first_format = 3
 
     def __init__(
         self,
         team: Team,
-        agents: Sequence[PricedRows],
-        signs: Sequence[Sequence[Array]],
+        agents: Sequence[Sequence[PricedRows]],
+        sides: Sequence[Sides],
         loss: MarginLoss,
         goal: Goal,
         starts: Sequence[Array | None],
     ) -> None:
-        """`signs` has, for each class, each agent's labels ±1."""
+        """`agents` has each one's blocks of rows."""
         self.team = team
         self.goal = goal
-        self.agents = agents
-        self.geometry = geometry = agents[0].geometry
+        self.geometry = geometry = agents[0][0].geometry
+        self._designs = [[rows.design for rows in blocks] for blocks in agents]
+        self._used = [each.blocks for each in sides]
         self._unrounded = loss
-        self._margins = [list(map(_Margins, agents, of_class)) for of_class in signs]
+        self._margins = [
+            list(map(_Margins, (blocks[k] for blocks in agents for k in used), signs))
+            for used, signs in sides
+        ]
         self._updates = 0  # of the state's, that the margins have had
         x = np.array([np.zeros(geometry.size) if start is None else start for start in starts])
         warm = np.array([start is not None for start in starts])
@@ -200,15 +211,21 @@ class SvmMultipliers(Solver[SweepState]):
         self.state.x[0] = old["x"] if "x" in old else self.geometry.T.point(old["z"])
         self.state.width[0] = _WARM_WIDTH
 
-    def _abreast(self, tasks: Sequence[Task[None]]) -> Rounds[object]:
-        return abreast.abreast(self.team, [rows.design for rows in self.agents], tasks)
+    def _abreast(self, marked: Array, task: Callable[[int], Task[None]]) -> Rounds[object]:
+        """Run a task for each of the marked classes."""
+        classes = np.flatnonzero(marked).tolist()
+        used = [self._used[k] for k in classes]
+        return abreast.abreast(self.team, self._designs, list(map(task, classes)), used)
+
+    def _place_all(self, marked: Array, points: Array, widths: Array) -> Rounds[object]:
+        return self._abreast(marked, lambda k: self._place(k, points[k], widths[k]))
 
     def _place(self, k: int, x: Array, width: float) -> Task[None]:
         loss = self._unrounded.rounded(width)
         if x.any():
             scores = yield from abreast.scores(x)
         else:
-            scores = [np.zeros(len(rows.price)) for rows in self.agents]
+            scores = [np.zeros(len(each.signs)) for each in self._margins[k]]
         yield from abreast.work(lambda each, s: each.place(loss, s), self._margins[k], scores)
 
     def _catch_up(self) -> Rounds[None]:
@@ -222,27 +239,26 @@ class SvmMultipliers(Solver[SweepState]):
         placed = np.zeros(len(state.x), bool)
         for update in range(self._updates, len(state.points)):
             points, widths = state.points[update], state.widths[update]
-            classes = np.flatnonzero(widths).tolist()
-            yield from self._abreast([self._place(k, points[k], widths[k]) for k in classes])
-            for k in classes:
+            yield from self._place_all(widths > 0, points, widths)
+            for k in np.flatnonzero(widths).tolist():
                 placed[k] = np.array_equal(points[k], state.x[k])
                 for margins in self._margins[k]:
                     margins.shares = margins.slopes
                     margins.place(self._unrounded.rounded(state.width[k]))
         self._updates = len(state.points)
-        classes = np.flatnonzero(~placed & ~state.ended).tolist()
-        yield from self._abreast([self._place(k, state.x[k], state.width[k]) for k in classes])
+        yield from self._place_all(~placed & ~state.ended, state.x, state.width)
 
     def step(self) -> Rounds[None]:
         yield from self._catch_up()
-        classes = np.flatnonzero(~self.state.ended).tolist()
-        yield from self._abreast([self._sweep(k, Band(self.agents, len(classes))) for k in classes])
+        going = ~self.state.ended
+        yield from self._abreast(going, partial(self._sweep, int(going.sum())))
         if self.state.ended.all():
             self.status = verdict(self.state.gap.max(), self.goal, "stalled")
 
-    def _sweep(self, k: int, band: Band) -> Task[None]:
+    def _sweep(self, classes: int, k: int) -> Task[None]:
         """Take Newton steps until the gap may have closed, or the multipliers are due an update."""
         state, margins, tol = self.state, self._margins[k], self.goal.tol
+        band = Band([each.rows for each in margins], len(self.team), classes)
         state.idle[k] += 1
         stuck = state.idle[k] > _PATIENCE or state.width[k] < _NARROWEST
         combined = yield from abreast.adjoint(
@@ -288,7 +304,7 @@ class SvmMultipliers(Solver[SweepState]):
     def _newton_step(
         self, k: int, band: Band, gradient: Array, in_band: float
     ) -> Task[tuple[float, list[Array]]]:
-        """Return the Newton decrement, and the step's change to each agent's Σα·y·(row, 1)."""
+        """Return the Newton decrement, and the step's change to each block's Σα·y·(row, 1)."""
         state, margins, geometry = self.state, self._margins[k], self.geometry
         curvature = self._unrounded.rounded(state.width[k]).curvature
         bands, share = [each.band() for each in margins], min(in_band / geometry.prices, 1)
@@ -354,9 +370,7 @@ class SvmMultipliers(Solver[SweepState]):
         state, outcomes = self.state, []
         if not state.ended.all():
             yield from self._catch_up()
-            yield from self._abreast(
-                [self._certify(k) for k in np.flatnonzero(~state.ended).tolist()]
-            )
+            yield from self._abreast(~state.ended, self._certify)
         for x, value, gap, ended in zip(state.x, state.value, state.gap, state.ended, strict=True):
             if math.isfinite(value):
                 ending = "stalled" if ended else status

@@ -12,12 +12,13 @@ from rayopt.constraints.region import Region
 from rayopt.costs import Quadratic
 from rayopt.errors import InputError
 from rayopt.flows import AdaptiveSVM
+from rayopt.linear.rows import Rows
 from rayopt.linear.svm.band import Geometry, PricedRows
 from rayopt.linear.svm.duality import DualityMonitor
-from rayopt.linear.svm.multipliers import SvmMultipliers
+from rayopt.linear.svm.multipliers import Sides, SvmMultipliers
 from rayopt.linear.svm.newton import SvmNewton
 from rayopt.linear.svm.soft_margin import Samples, SoftMargin, penalised
-from rayopt.linear.training import Prepared, Training
+from rayopt.linear.training import Contest, Prepared, Training
 from rayopt.losses.hinge import MarginLoss
 from rayopt.methods.base import LocalProblem, Solver
 from rayopt.methods.block import CostBlock
@@ -41,14 +42,25 @@ _COLUMN_BYTES = 200
 _ABREAST_BYTES = 1 << 30  # for the classes that are trained side by side, over all agents
 
 
-def _samples(training: Training[object], positive: int | None) -> list[Samples]:
+def _of_classes(rows: Rows, classes: Sequence[int]) -> Rows:
+    """Return the rows of some classes, without a copy if they lie in one run."""
+    wanted = np.flatnonzero(np.isin(rows.y, classes))
+    first = int(wanted[0]) if len(wanted) else 0
+    in_a_run = not len(wanted) or wanted[-1] - first == len(wanted) - 1
+    return rows.take(slice(first, first + len(wanted)) if in_a_run else wanted)
+
+
+def _samples(training: Training[object], contest: Contest) -> list[Samples]:
+    held = training.rows
+    if isinstance(contest, tuple):
+        held = [_of_classes(rows, contest) for rows in held]
     return [
         Samples(
             rows.X.with_intercept(training.intercept),
-            training.target(rows, positive),
+            training.target(rows, contest),
             rows.all_weights,
         )
-        for rows in training.rows
+        for rows in held
     ]
 
 
@@ -58,15 +70,15 @@ def _coordinates(training: Training[object]) -> Coordinates:
     return training.coordinates(training.columns.moments, _SVM_RIDGE, scaled)
 
 
-def _costs(training: Training[object], positive: int | None) -> list[SoftMargin]:
+def _costs(training: Training[object], contest: Contest) -> list[SoftMargin]:
     assert isinstance(training.loss, MarginLoss)
     share = 1 / training.team.count
-    return [SoftMargin(rows, share, training.loss) for rows in _samples(training, positive)]
+    return [SoftMargin(rows, share, training.loss) for rows in _samples(training, contest)]
 
 
-def _by_newton(training: Training[object], positive: int | None, x: Array | None) -> Solver[object]:
+def _by_newton(training: Training[object], contest: Contest, x: Array | None) -> Solver[object]:
     assert isinstance(training.loss, MarginLoss)
-    samples, T = _samples(training, positive), _coordinates(training)
+    samples, T = _samples(training, contest), _coordinates(training)
     newton = SvmNewton(training.team, samples, training.loss, T, training.method.goal)
     if x is not None:
         newton.start_from(x)
@@ -76,40 +88,52 @@ def _by_newton(training: Training[object], positive: int | None, x: Array | None
 def _by_multipliers(
     training: Training[object],
     geometry: Geometry,
-    positives: Sequence[int | None],
+    contests: Sequence[Contest],
     starts: Sequence[Array | None],
 ) -> Solver[object]:
     """Return a solver for as many of these classes, from the first on, as have room abreast."""
     assert isinstance(training.loss, MarginLoss)
+    classes = len(training.classes)
     per_class = (
-        _ROW_BYTES * training.contents.rows
+        _ROW_BYTES * training.contents.rows * 2 // (classes if training.paired else 2)
         + _COLUMN_BYTES * training.size * training.team.count
         + 8 * geometry.leading**2 * (training.team.count + 1)
     )
     count = max(_ABREAST_BYTES // per_class, 1)
-    agents = [
-        PricedRows(rows.X.with_intercept(training.intercept), rows.all_weights, geometry)
+    blocks = [
+        [_of_classes(rows, [k]) for k in range(classes)] if training.paired else [rows]
         for rows in training.rows
     ]
-    signs = [
-        [training.target(rows, positive).astype(np.int8) for rows in training.rows]
-        for positive in positives[:count]
-    ]
-    goal = training.method.goal
-    return SvmMultipliers(training.team, agents, signs, training.loss, goal, starts[:count])
+
+    def priced(rows: Rows) -> PricedRows:
+        return PricedRows(rows.X.with_intercept(training.intercept), rows.all_weights, geometry)
+
+    def sides(contest: Contest) -> Sides:
+        used = contest if isinstance(contest, tuple) else (0,)
+        signs = [training.target(of_agent[k], contest) for of_agent in blocks for k in used]
+        return Sides(used, [each.astype(np.int8) for each in signs])
+
+    return SvmMultipliers(
+        training.team,
+        [list(map(priced, of_agent)) for of_agent in blocks],
+        list(map(sides, contests[:count])),
+        training.loss,
+        training.method.goal,
+        starts[:count],
+    )
 
 
 def _alone(
-    abreast: Callable[..., Solver[object]], positive: int | None, x: Array | None
+    abreast: Callable[..., Solver[object]], contest: Contest, x: Array | None
 ) -> Solver[object]:
-    return abreast([positive], [x])
+    return abreast([contest], [x])
 
 
 def _over_a_network(
-    training: Training[object], positive: int | None, x: Array | None
+    training: Training[object], contest: Contest, x: Array | None
 ) -> Solver[object]:
     team, method = training.team, training.method
-    block = CostBlock(_costs(training, positive), team.names)
+    block = CostBlock(_costs(training, contest), team.names)
     x0 = None if x is None else block.replicate(x)
 
     def monitor(standardised: CostBlock) -> DualityMonitor:
@@ -120,7 +144,7 @@ def _over_a_network(
 
 
 def _by_the_papers_flow(
-    training: Training[object], positive: int | None, x: Array | None
+    training: Training[object], contest: Contest, x: Array | None
 ) -> Solver[object]:
     """Pose the SVM as the paper does: costs ½‖w‖², and for each row a slack that costs NC."""
     team, method, size = training.team, training.method, training.size
@@ -131,7 +155,7 @@ def _by_the_papers_flow(
         signed = sparse.csr_array(rows.design.matrix()) * -rows.y[:, None]
         return Region([Linear(signed, -np.ones(len(rows.y)))], size)
 
-    svm = _costs(training, positive)
+    svm = _costs(training, contest)
     regions = [margin_constraints(share.samples) for share in svm]
     price = team.count * np.concatenate([share.samples.price for share in svm])
     flow = AdaptiveSVM(**vars(method.plan.flow) | {"price": price})
@@ -152,7 +176,7 @@ def prepare_svm(training: Training[object]) -> Rounds[Prepared]:
     if not training.method.merges:
         return Prepared(training, partial(_over_a_network, training))
     graded = training.contents.mapped is not None
-    if len(training.positives) == 1 and training.size < _FEW_COLUMNS and not graded:
+    if len(training.contests) == 1 and training.size < _FEW_COLUMNS and not graded:
         return Prepared(training, partial(_by_newton, training))
     if wide:
         training.team.announce(_ONE_BLOCK if graded else _MATRIX_FREE)

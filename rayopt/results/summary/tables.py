@@ -44,17 +44,18 @@ def answer(result: Result) -> TextTable:
             _cut_short("unknowns", len(result.x)), ["unknown", "value"], _aligned(rows)
         )
     if "kernel" in result.summary:
-        return TextTable(_about_landmarks(result.summary), [], [])
+        return TextTable(_about_landmarks(result.summary, result.model), [], [])
     return _coefficients(result, result.model)
 
 
-def _about_landmarks(summary: Json) -> str:
+def _about_landmarks(summary: Json, model: Json) -> str:
     """Say why a kernel model has no table, and what its verdict is about."""
     landmarks = counted(summary["kernel"]["landmarks"], "landmark")
     measure = "duality gap" if "gap" in summary else "accuracy"
+    pairs = "Each pair of classes has a vote. " if model.get("pairs") else ""
     return (
-        f"The model is a sum over {landmarks}, and has no coefficient for a column. The solver's "
-        f"{measure} certifies the problem on those landmarks, not the exact kernel's. "
+        f"{pairs}The model is a sum over {landmarks}, and has no coefficient for a column. "
+        f"The solver's {measure} certifies the problem on those landmarks, not the exact kernel's. "
         "More --landmarks come nearer to that."
     )
 
