@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 
 from rayopt.cli import main
+from rayopt.report import page
 
 settings.register_profile(
     "seeded",
@@ -64,6 +65,13 @@ def fit(cli):
         return cli(command, *words, *aim, "--cluster", "inline", "--json")
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def quick_figures(request, monkeypatch):
+    """Each format takes as long to draw as the rest of a small run, and a page needs only SVG."""
+    if request.path.parent.name != "report" and not request.node.get_closest_marker("long"):
+        monkeypatch.setattr(page, "_FORMATS", {"svg": page._FORMATS["svg"]})
 
 
 @pytest.fixture(scope="session", autouse=True)

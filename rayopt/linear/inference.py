@@ -295,7 +295,7 @@ def _obstacle(training: Training[object], model: StoredModel, outcome: Outcome) 
     if ((model.weights <= lower) | (model.weights >= upper)).any():
         return "a bound is active"
     if not training.method.merges:
-        return f"they need a d×d matrix, which {training.method.name} promises not to share"
+        return f"they need a d×d matrix, which {training.method.name} does not gather"
     return None if outcome.status == "converged" else "the fit has not converged"
 
 

@@ -20,6 +20,7 @@ from rayopt.runtime.journal import Journal
 from rayopt.runtime.rounds import Partition, Snapshot
 from rayopt.runtime.rounds.events import Event, HistoryRow, Traffic
 from rayopt.runtime.rounds.state import Packed
+from rayopt.triggers.rules import TRIGGERS
 
 # The fields that a fingerprint spells out, in this order. Any that is added later counts only where
 # it is not at its default, so that adding one leaves stored checkpoints valid.
@@ -35,13 +36,13 @@ _SPELT_OUT = {
 class Checkpoints:
     """Keeps one run's checkpoints in its folder."""
 
-    def __init__(self, folder: RunFolder, fingerprint: str) -> None:
+    def __init__(self, folder: RunFolder, fingerprints: Sequence[str]) -> None:
         """Begin the run in the folder. `found` is the checkpoint to go on from, if there is one."""
         self.path = folder.path
         self._folder = folder
         self.found: Checkpoint | None = None
         self.outdated = False  # whether that checkpoint has an older format
-        tree = folder.begin(fingerprint)
+        tree = folder.begin(*fingerprints)
         if tree is None:
             return
         with reading(folder.path / CHECKPOINT):
@@ -115,12 +116,22 @@ def _spelt(value: object) -> str:
     return f"{kind.removeprefix('Solver')}({arguments})"
 
 
-def settings_of(options: SolverOptions, network: Network | None) -> str:
-    """Spell out the settings that a resumed run must keep: all but its limit on rounds."""
+def settings_of(options: SolverOptions, network: Network | None) -> list[str]:
+    """Spell out the settings that a resumed run must keep: all but its limit on rounds.
+
+    A trigger may be given by its name or as an object, so they may have two spellings.
+    """
     method = method_of(options, network is not None)
     tol = DEFAULT_TOL if options.tol is None else options.tol
     fixed = replace(options, method=method, tol=tol, max_rounds=None, gains=None)
-    return f"({_spelt(fixed)}, {network and network.period!r})"
+    triggers = [options.trigger]
+    for name, kind in TRIGGERS.items():
+        if options.trigger == name:
+            triggers.append(kind())
+        elif type(options.trigger) is kind and options.trigger == kind():
+            triggers.append(name)
+    period = network and network.period
+    return [f"({_spelt(replace(fixed, trigger=trigger))}, {period!r})" for trigger in triggers]
 
 
 def fingerprint(method: str, agents: int, settings: str, graphs: Sequence[Csr]) -> str:

@@ -132,7 +132,7 @@ def _named_flow(
     if request and ends_differ and isinstance(flow, AdaptivePrimalDual) and "gain" in request.gains:
         flow, request = replace(flow, gain=0.0), replace(request, gains=())
     if messaging:
-        require_sound(flow, messaging, network, traits.constrained)
+        require_sound(flow, messaging, network, traits.constrained, options.live)
         if options.live:
             require_live(flow, messaging.trigger)
     if options.disturbance is not None and not (callable(options.disturbance) and options.until):

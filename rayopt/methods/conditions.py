@@ -151,7 +151,9 @@ def initial_of(
     return initial
 
 
-def require_sound(flow: Flow, messaging: Messaging, network: Network, constrained: bool) -> None:
+def require_sound(
+    flow: Flow, messaging: Messaging, network: Network, constrained: bool, live: bool = False
+) -> None:
     """Refuse a flow that a trigger or faulty links would lead to a wrong point."""
     fitting = flows_that_fit(network, constrained)
     others = [other for other in fitting if other.needs.held and not other.adapts]
@@ -164,10 +166,9 @@ def require_sound(flow: Flow, messaging: Messaging, network: Network, constraine
                 "it does not come to rest on the optimum, so no rule can tell a stale value "
                 "from progress"
             )
-        raise InputError(
-            f"{type(flow).__name__} cannot run with a trigger or imperfect links: {reason}. "
-            + _use_instead(others)
-        )
+        how = "live" if live else "with a trigger or imperfect links"
+        way_out = "Leave the method out, or live." if live else _use_instead(others)
+        raise InputError(f"{type(flow).__name__} cannot run {how}: {reason}. {way_out}")
     if flow.adapts and messaging.faults.one_sided:
         raise InputError(
             "On faulty links the two ends of an edge would adapt its weight differently, and the "

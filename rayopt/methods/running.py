@@ -45,7 +45,7 @@ class Program:
     plan: Plan
     sources: Sequence[object]
     names: Sequence[str]
-    settings: str = ""  # what must be the same for a checkpoint to apply, beside the network
+    settings: Sequence[str] = ("",)  # spellings of what a checkpoint must share, beside the network
     from_dataset: bool = False  # whether Ray would make lost data again, by tasks of its own
 
     def run(
@@ -67,7 +67,8 @@ class Program:
         job = Job(routine, Outcome, *agents, graphs, method.trees, self.from_dataset, method.live)
         if folder is None:
             return self._result(drive(job, where, None, None), where, began)
-        checkpoints = Checkpoints(folder, fingerprint(method.name, count, self.settings, graphs))
+        fingerprints = [fingerprint(method.name, count, each, graphs) for each in self.settings]
+        checkpoints = Checkpoints(folder, fingerprints)
         try:
             return self._result(drive(job, where, checkpoints, checkpoints.found), where, began)
         except InputError as error:

@@ -31,6 +31,8 @@ _MOST_PLOTS = 12  # in a figure, which then fills a page
 _MOST_COLUMNS = 3  # of plots, which fit the page's width
 _PLOT_SIZE = (3.7, 2.9)  # inches
 _LEGEND_ROW = 0.17  # inches
+_LEGEND_HANDLE = 0.75  # inches for an entry's line and the space around it
+_LEGEND_LETTER = 0.065  # inches
 _CEILING = 1e2  # the largest error shown; a run that diverges leaves at the top
 _WIDE_RANGE = 12  # the longest curve over the shortest, past which the axis is logarithmic
 _NEEDS_SUMS = " *"
@@ -158,8 +160,14 @@ def _shape(plots: int) -> tuple[int, int]:
     return math.ceil(plots / columns), columns
 
 
-def _legend_columns(plots: int) -> int:
-    return 2 * _shape(plots)[1] if plots > 1 else 3
+def _plots_size(plots: int) -> tuple[float, float]:
+    rows, columns = _shape(plots)
+    return (columns * _PLOT_SIZE[0], rows * _PLOT_SIZE[1]) if plots > 1 else SIZE
+
+
+def _legend_columns(plots: int, labels: list[str]) -> int:
+    entry = _LEGEND_HANDLE + _LEGEND_LETTER * max(map(len, labels), default=0)
+    return max(math.floor(_plots_size(plots)[0] / entry), 1)
 
 
 def _axis_label(curves: list[_Curve], against: str) -> str:
@@ -192,7 +200,7 @@ def _figure(curves: list[_Curve], against: str, accuracy: float, axes: Axes) -> 
         [lines[label] for label in shown],
         shown,
         loc="outside lower center",
-        ncols=_legend_columns(len(titles)),
+        ncols=_legend_columns(len(titles), labels),
         title="* needs network-wide sums" if any(s.endswith(_NEEDS_SUMS) for s in shown) else None,
         title_fontsize=8,
     )
@@ -214,10 +222,10 @@ def curve_panels(sweep: Sweep) -> list[Panel]:
         for number, curves in enumerate(pages, 1):
             if not any(_band(curve.trials, against) for curve in curves):
                 continue
-            plots, labels = map(len, _plots_and_labels(curves))
-            rows, columns = _shape(plots)
-            width, height = (columns * _PLOT_SIZE[0], rows * _PLOT_SIZE[1]) if plots > 1 else SIZE
-            size = width, height + _LEGEND_ROW * (labels // _legend_columns(plots) + 1)
+            titles, labels = _plots_and_labels(curves)
+            width, height = _plots_size(len(titles))
+            lines = len(labels) // _legend_columns(len(titles), labels) + 1
+            size = width, height + _LEGEND_ROW * lines
             name = f"error_{against}"
             if number > 1:
                 name += f"_{number}"

@@ -117,13 +117,16 @@ class RunFolder:
                 f"`rayopt resume {self.path}`, or pass --overwrite to discard it."
             )
 
-    def begin(self, settings: str) -> Json | None:
-        """Record the job, and return the checkpoint to start from, if there is one."""
+    def begin(self, settings: str, *equivalents: str) -> Json | None:
+        """Record the job, and return the checkpoint to start from, if there is one.
+
+        It must have these `settings`, or one of their `equivalents`.
+        """
         make_folder(self.path)
         checkpoint = None
         if self.resume and (self.path / CHECKPOINT).exists():
             checkpoint = read_tree(self.path / CHECKPOINT)
-            if checkpoint.get("settings") != settings:
+            if checkpoint.get("settings") not in (settings, *equivalents):
                 raise InputError(
                     f"The checkpoint in {self.path} is of a run with other settings or another "
                     "network. Resume with the same ones, or start afresh in another folder."

@@ -189,6 +189,7 @@ def test_typing_in_the_summarys_settings_repeats_the_run(cli, words):
     facts = dict(Summary(first).facts)
 
     keywords = eval(f"dict({facts['In Python']})")
+    others.pop("trigger", None)  # which the summary gives
     in_python = fit("t.csv", **keywords, **others)
     assert "settings" not in in_python.details
 
@@ -198,12 +199,11 @@ def test_typing_in_the_summarys_settings_repeats_the_run(cli, words):
         "network": {"agents": 4, "graph": "ring"},
     }
     workload["data"] |= {"bounds": [0, 5]} if "bounds" in others else {}
-    workload |= {"trigger": others["trigger"]} if "trigger" in others else {}
     for again in (in_python, rayopt.run(workload, cluster="inline")):
         assert np.array_equal(again.states, first.states)
         assert again.messages == first.messages
 
-    given = [word for name, value in others.items() for word in (f"--{name}", value)]
+    given = ["--bounds", others["bounds"]] if "bounds" in others else []
     where = ["--agents", 4, "--graph", "ring", "--cluster", "inline", "--json"]
     command = cli(
         "lstsq", "t.csv", "--target", "y", *shlex.split(facts["As flags"]), *given, *where
@@ -212,7 +212,9 @@ def test_typing_in_the_summarys_settings_repeats_the_run(cli, words):
 
 
 @pytest.mark.filterwarnings("ignore::rayopt.ConvergenceWarning")
-@pytest.mark.parametrize("words", [["--whiten"], long(["--gains", "alpha=2", "--step", "0.1"])])
+@pytest.mark.parametrize(
+    "words", [["--whiten"], ["--trigger", "dynamic"], long(["--gains", "alpha=2", "--step", "0.1"])]
+)
 def test_a_command_resumes_with_the_same_settings(cli, monkeypatch, words):
     monkeypatch.setattr(rayopt.Result, "report", lambda *_: None)
     SMALL.to_csv("t.csv", index=False)

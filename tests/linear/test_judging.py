@@ -272,7 +272,7 @@ def test_a_report_ranks_effects_in_standardised_units_and_bins_the_fit(tmp_path)
     assert ranked(model.result.model)[0] == 0
     bins = pd.DataFrame(rayopt.load(tmp_path / "m").tables["bins"])
     assert 950 < bins.rows.sum() <= 1000 and abs(bins.rows @ bins.residual) / 1000 < 0.01
-    drawn = {path.stem for path in (tmp_path / "m" / "figures").glob("*.png")}
+    drawn = {path.stem for path in (tmp_path / "m" / "figures").glob("*.svg")}
     assert drawn == {"coefficients", "predicted", "residuals"}
 
 

@@ -218,5 +218,5 @@ def test_a_fit_tells_its_display_what_it_does(monkeypatch):
     words, clock, lines = ProgressText(), count(), []
     cluster = replace(job.cluster, progress=lambda now: lines.append(words.of(now, next(clock))))
     run_fit(replace(job, cluster=cluster))
-    for expected in ("kernel's features", "0 of 3 classes done   gap", " left", "3 of 3 classes"):
+    for expected in ("kernel's features", "0 of 3 pairs of classes done   gap", " left", "3 of 3"):
         assert any(expected in line for line in lines), expected

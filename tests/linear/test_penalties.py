@@ -80,7 +80,7 @@ def test_auto_takes_the_least_cross_validated_error(penalty, tmp_path):
         assert cv["scores"][k] == pytest.approx(np.mean((predicted - y) ** 2), rel=1e-8)
     same = rayopt.fit(FRAME[:40], "y", **{penalty: cv["chosen"]}, penalty_units="standard", **where)
     assert np.allclose(model.coef, same.coef, 1e-9, 0)
-    assert (tmp_path / "m" / "figures" / "cv.png").exists()
+    assert (tmp_path / "m" / "figures" / "cv.svg").exists()
 
 
 @pytest.mark.parametrize("more", [{}, {"absorb": "age"}, {"categorical": "age"}])

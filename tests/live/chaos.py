@@ -152,6 +152,8 @@ def main():
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rayopt.ConvergenceWarning)
     signal.signal(signal.SIGALRM, hung)
+    # At Ray's usual priority, a worker would get a thirtieth of a core beside a spinning process.
+    os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112
     faults, worst, began = Counter(), 0.0, time.monotonic()
     with contextlib.ExitStack() as stack:
         for _ in range(arguments.load):

@@ -91,7 +91,7 @@ def test_a_live_fit_of_a_table_is_saved_and_drawn(cli, tmp_path):
     assert distance(weights(fitted), weights(LinearRegression().fit(X, y))) < 1e-8
     stored = rayopt.load("run")
     assert len(stored.delays) and len(stored.clock) and "seconds" in stored.events
-    drawn = {path.stem for path in (tmp_path / "run" / "figures").glob("live_*.png")}
+    drawn = {path.stem for path in (tmp_path / "run" / "figures").glob("live_*.svg")}
     assert drawn == {"live_events", "live_delays", "live_speed", "live_bytes"}
 
 

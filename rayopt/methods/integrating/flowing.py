@@ -233,7 +233,8 @@ class Flowing(Scheme[State]):
             return f"The field is not smooth, and the step {step:g} may be too long. Shorten it."
         if step is not None and step > safe:
             other = ", or leave the step out"
-            if self.can_be_implicit and self.integrator.name != "implicit":
+            modes = self.modes(self.least, self.most)
+            if self.can_be_implicit and step <= INTEGRATORS["implicit"].stable_step(modes):
                 other = ', leave the step out, or use integrator="implicit"'
             return (
                 f"The step {step:g} is too long for {self.integrator.name} here. Try step="

@@ -15,8 +15,9 @@ _ROUNDING = 8 * EPS  # of the terms of a gradient: one this near its target has 
 _FLATNESS = 0.1  # of the line search, which only has to keep Newton's method safe
 _LONG_STEP = 1e8  # over the curvature: a proximal step this long ends next to a minimiser
 _WAY_OUT = (
-    "This flow needs every agent's own cost to be strictly convex. Add a ridge, use fewer agents, "
-    "or use proportional-integral, which needs that only of the sum."
+    "This flow needs every agent's own cost to be strictly convex, with a minimum. Add a ridge; if "
+    "an agent has one class alone, shuffle the rows; or use proportional-integral, which needs "
+    "that only of the sum."
 )
 
 

@@ -72,6 +72,11 @@ def require_live(flow: Flow, trigger: Trigger) -> None:
             "other late, so they would adapt its weight differently, and the flow would end on a "
             "wrong point. Set gain=0, or leave live out."
         )
+    if flow.conserved and "edges" in inputs_read(flow):
+        raise InputError(
+            f"{title} cannot run live: it has a law on each edge, which may drive {flow.conserved} "
+            f"in a way that late messages would upset for good. {_OTHER_FLOWS}"
+        )
     if flow.conserved and not _integrates_laplacian(flow, flow.conserved):
         raise InputError(
             f"{title} cannot run live: late messages upset the sum of {flow.conserved}, which can "
@@ -88,5 +93,4 @@ def _integrates_laplacian(flow: Flow, conserved: str) -> bool:
         *(response(flow, t, L=name)[row] for t in _PROBED_TIMES for name in flow.sends[1:]),
         *(response(flow, t, gradient=True)[row] for t in _PROBED_TIMES),
     ]
-    plain = flow.sends[0] == "x" and "edges" not in inputs_read(flow)
-    return plain and len(set(gains)) == 1 and not np.any(others)
+    return flow.sends[0] == "x" and len(set(gains)) == 1 and not np.any(others)

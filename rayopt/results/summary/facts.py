@@ -31,6 +31,8 @@ _KEYWORDS = {
     "integrator.step": "step",
     "run.cost_scale": "cost_scale",
     "run.whiten": "whiten",
+    "trigger.name": "trigger",
+    "run.live": "live",
 }
 
 
@@ -84,6 +86,10 @@ def _settings(result: Result) -> list[Fact]:
     keys = result.details.get("settings")
     if not keys:
         return []
+    if "trigger" in result.details:
+        keys = keys | {"trigger.name": result.details["trigger"]["name"]}
+    if "live" in result.details:
+        keys = keys | {"run.live": True}
     gains = {key.removeprefix("method."): v for key, v in keys.items() if key.startswith("method.")}
     keywords = {"method": gains.pop("name"), "gains": gains}
     keywords |= {word: keys[key] for key, word in _KEYWORDS.items() if key in keys}
