@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from rayopt.linear.stored import Label
 from rayopt.linear.training import Training
 from rayopt.losses.shares import Shares
 from rayopt.numerics.arrays import Array
-from rayopt.runtime.rounds import Rounds
+from rayopt.runtime.rounds import Rounds, Team
 from rayopt.runtime.rounds.events import Noted
 
 _SHARE_DIGITS = 1e-6  # a share may have been written with no more
@@ -126,6 +127,14 @@ def class_weights(setting: ClassWeight, names: Sequence[str], totals: Array) -> 
     return weights
 
 
+def _count_as_weightless(team: Team, contents: Contents, held: Sequence[Rows]) -> Rounds[None]:
+    """Take the rows of classes that have no weight out of the summary's count of those used."""
+    counts = [np.count_nonzero(rows.all_weights) for rows in held]
+    used = int((yield from team.sum(np.array(counts))))
+    weightless = cast(int, contents.facts.get("rows_of_no_weight", 0)) + contents.rows - used
+    contents.facts = contents.facts | {"rows": used, "rows_of_no_weight": weightless}
+
+
 def with_classes(training: Training[Rows], options: ModelOptions) -> Rounds[Training[Rows]]:
     """Agree on the classes. Each row then has its class's index, and its price as a weight."""
     team, contents = training.team, training.contents
@@ -152,6 +161,8 @@ def with_classes(training: Training[Rows], options: ModelOptions) -> Rounds[Trai
     for rows in training.held:
         places = np.searchsorted(values, rows.y)
         coded.append(replace(rows.reweighted(prices[places]), y=codes[places]))
+    if len(present) < len(names):
+        yield from _count_as_weightless(team, contents, coded)
     classes = [names[k] for k in order]
     training = replace(training, held=coded, classes=classes, class_prices=prices[order].tolist())
     if training.joint_classes and options.bounds is not None:

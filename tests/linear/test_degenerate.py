@@ -163,6 +163,8 @@ def test_a_class_of_no_weight_is_absent(kind, rows):
     expected = fit(rows[rows.three != 0], "three ~ x", kind=kind)
     by_rows = fit(rows.assign(w=1 * (rows.three != 0)), "three ~ x", kind=kind, weight="w")
     by_class = fit(rows, "three ~ x", kind=kind, class_weight={0: 0})
+    counts = by_class.result.summary["rows"], by_class.result.summary["rows_of_no_weight"]
+    assert counts == ((rows.three != 0).sum(), (rows.three == 0).sum())
     for model in (by_rows, by_class):
         assert model.classes == [1, 2]
         assert model.result.value == pytest.approx(expected.result.value, rel=2e-6)

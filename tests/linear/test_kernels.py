@@ -140,6 +140,13 @@ def test_a_saved_model_of_pairs_names_them_and_gives_each_classs_probability(cli
     assert np.mean(probabilities.argmax(axis=1) == y) > 0.7
 
 
+def test_a_small_table_gets_nearly_a_landmark_for_every_three_rows_and_a_note():
+    X, y = datasets.load_digits(return_X_y=True)
+    model = fit(X[:150], y[:150] % 2, kernel="rbf", agents=1)
+    assert 45 <= len(model.landmarks) <= 50
+    assert any("The rows allow only" in note for note in model.result.notes)
+
+
 def test_the_default_landmarks_serve_a_weak_penalty_too():
     random = np.random.default_rng(0)
     X = random.uniform(-5, 5, (900, 1))

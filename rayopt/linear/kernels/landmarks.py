@@ -70,8 +70,25 @@ def _clusters(points: Matrix, count: int) -> Array:
     return np.unique(labels, return_inverse=True)[1]
 
 
+def _smallest_clusters(points: Matrix) -> Array:
+    """Number as many clusters as the rows allow: each is a row and the nearest that are left."""
+    halves, labels = squared_lengths(points) / 2, np.full(points.shape[0], -1)
+    for label in range(len(labels) // LEAST_ROWS):
+        free = np.flatnonzero(labels < 0)
+        distances = halves - points @ dense(points[free[:1]])[0]
+        labels[free[np.argsort(distances[free], kind="stable")[:LEAST_ROWS]]] = label
+    strays, placed = np.flatnonzero(labels < 0), np.flatnonzero(labels >= 0)
+    for row in strays:
+        distances = halves - points @ dense(points[[row]])[0]
+        labels[row] = labels[placed[distances[placed].argmin()]]
+    return labels
+
+
 def _centres(points: Matrix, count: int, mean: Array) -> Centres:
-    centres, labels = _means(points, _clusters(points, count), np.ones(points.shape[0]))
+    # Where the rows are scarce, k-means would lose half of its clusters for being too small.
+    scarce = count >= points.shape[0] // LEAST_ROWS
+    labels = _smallest_clusters(points) if scarce else _clusters(points, count)
+    centres, labels = _means(points, labels, np.ones(points.shape[0]))
     # The centre of equal rows would be one of them, so the table's mean joins such a cluster.
     squares = np.bincount(labels, squared_lengths(points)) / centres.counts
     alike = squares - row_squares(centres.points) <= _NO_SPREAD * squares

@@ -20,6 +20,7 @@ from rayopt.numerics.design import DenseDesign
 from rayopt.numerics.kernel import Features, Frame, Kernel
 from rayopt.numerics.moments import Moments
 from rayopt.numerics.threads import in_threads
+from rayopt.results.summary.text import counted
 from rayopt.runtime.rounds import Rounds, Team
 from rayopt.runtime.rounds.events import Doing, Noted
 
@@ -136,15 +137,27 @@ def agree_on_features(
         partial(_of_centres, spanning, count, seed),
         sum(part.points.nbytes for part in parts),
     )
-    if options.landmarks and len(features.inverse) < count:
-        team.announce(
-            Noted(
-                f"The kernel has {len(features.inverse):,} landmarks, not {count:,}: each must be "
-                f"the mean of at least {LEAST_ROWS} of an agent's rows, and add to what the others "
-                "span."
-            )
-        )
+    if note := _why_fewer(len(features.inverse), count, total, asked=bool(options.landmarks)):
+        team.announce(Noted(note))
     return features
+
+
+def _why_fewer(found: int, wanted: int, rows: int, *, asked: bool) -> str | None:
+    """Say what kept the landmarks few, if the user asked for more or may be missing them."""
+    if found >= wanted:
+        return None
+    if found > rows // (2 * LEAST_ROWS) and wanted > rows // LEAST_ROWS:
+        return (
+            f"The rows allow only {counted(found, 'landmark')}, as each is the mean of at least "
+            f"{LEAST_ROWS}. On so small a table the exact kernel can do better: in Python, give "
+            "the rows themselves as landmarks, which puts them in the model."
+        )
+    if not asked:
+        return None
+    return (
+        f"The kernel has {counted(found, 'landmark')}, not {wanted:,}: each must be the mean of at "
+        f"least {LEAST_ROWS} of an agent's rows, and add to what the others span."
+    )
 
 
 def _summary(kernel: Kernel, options: KernelOptions) -> dict[str, object]:

@@ -56,7 +56,7 @@ def _about_landmarks(summary: Json, model: Json) -> str:
     return (
         f"{pairs}The model is a sum over {landmarks}, and has no coefficient for a column. "
         f"The solver's {measure} certifies the problem on those landmarks, not the exact kernel's. "
-        "More --landmarks come nearer to that."
+        "More --landmarks come nearer to that, as far as the rows allow."
     )
 
 
