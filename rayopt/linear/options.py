@@ -120,7 +120,7 @@ class KernelOptions:
     # A count, or the points themselves as rows, in the data's units.
     landmarks: Any = option(
         None,
-        "How many landmarks span the kernel (default: by the table's size, up to 4,096).",
+        "How many landmarks span the kernel (default: by the table's size, up to 3,500).",
         "M",
         parse=_landmarks,
         toml=int | list[list[float]] | None,

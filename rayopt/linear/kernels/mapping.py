@@ -28,7 +28,7 @@ from rayopt.runtime.rounds.events import Doing, Noted
 _PACE = 0.68
 _KERNEL_COST = 50  # that constant: what one of the kernel's values costs beside its d products
 _USUALLY_ENOUGH = 1000  # landmarks that a small table gets, if its rows allow: they cost little
-_MOST_BY_DEFAULT = 4096  # their factor takes 130 MB and a second
+_MOST_BY_DEFAULT = 3500  # past this, Fashion-MNIST gains under 0.1 point for a third more time
 _MOST_ENTRIES = 1 << 26  # of the landmarks, by default: 270 MB in every agent and in the model
 _CHEAP = 1e11  # n·m²: so many landmarks take a second or two, and are kept even if they add little
 # Singles do for an SVM's features if its gap is far above their rounding.

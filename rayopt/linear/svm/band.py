@@ -51,6 +51,7 @@ class Geometry:
     T: Coordinates  # which standardise the columns
     graded: bool  # whether each column has less to add than the last, as a kernel's features have
     is_sparse: bool
+    paired: bool  # whether the models are those of pairs of classes
 
     @property
     def size(self) -> int:
@@ -65,7 +66,9 @@ class Geometry:
         """How many columns of X the Gram matrix has."""
         if not self.wide:
             return len(self.moments.mean)
-        return LEADING if self.graded else 0
+        if not self.graded:
+            return 0
+        return LEADING // 2 if self.paired else LEADING  # a pair has fewer rows to repay its factor
 
     @property
     def first_precision(self) -> Precision:

@@ -189,6 +189,7 @@ def prepare_svm(training: Training[object]) -> Rounds[Prepared]:
         T,
         graded,
         training.contents.layout.sparse,
+        training.paired,
     )
     abreast = partial(_by_multipliers, training, geometry)
     return Prepared(training, partial(_alone, abreast), abreast=abreast)
