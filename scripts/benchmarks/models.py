@@ -27,7 +27,8 @@ from benchmarks.tables import CATEGORIES, NUMBERS, REPEATS, TARGET, complete_fli
 _WORKERS, _FIRMS, _YEARS, _MOVERS = 400_000, 20_000, 10, 0.1
 _WORKERS_PER_FIRM = 23  # in fixest's benchmarks
 _RANDOM_SHARES = {"simple": 1.0, "difficult with 1% of random firms": 0.01, "difficult": 0.0}
-# Each side runs in a process of its own, for its memory, and is timed on its later tries.
+# Each side runs in a process of its own, for its memory, and is timed on its later tries: on one
+# if that takes over 5 s, and else on the median of three.
 _TIMED = """
 import json, sys, time, warnings
 warnings.simplefilter("ignore")
@@ -37,7 +38,9 @@ for _ in range(4):
     began = time.perf_counter()
     coef = {}
     times.append(time.perf_counter() - began)
-print(json.dumps([sorted(times[1:])[1], list(coef)[:3]]))
+    if len(times) == 2 and times[1] > 5:
+        break
+print(json.dumps([sorted(times[1:])[len(times) // 4], list(coef)[:3]]))
 """
 _OURS = _TIMED.format("import rayopt", "rayopt.fit(path, formula=formula).coef")
 _PYFIXEST = {
