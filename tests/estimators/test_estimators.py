@@ -18,6 +18,7 @@ from rayopt.runtime import session
 from tests.support import distance, lstsq, table, weights
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings(
     "ignore::rayopt.errors.RayoptWarning", "ignore::sklearn.exceptions.SkipTestWarning"
 )

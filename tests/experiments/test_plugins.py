@@ -123,6 +123,7 @@ def test_objects_are_known_again_by_their_content(files):
         rerun(sweep(0.05), files / "a")
 
 
+@pytest.mark.long
 def test_tuning_gives_one_row_with_the_best_value(tmp_path):
     sweep = {"workload": TOY, "grid": {"method": ["extra", "consensus"]}, "seeds": 2}
     steps = np.geomspace(0.02, 0.2, 12).tolist()
@@ -141,6 +142,7 @@ def test_tuning_gives_one_row_with_the_best_value(tmp_path):
         rayopt.bench(sweep | {"tune": {"nids": {"step": "auto"}}})
 
 
+@pytest.mark.long
 def test_a_tuned_step_works_on_every_seed(tmp_path):
     workload = {"costs": [{"expression": "a * (x - a)^2", "uniform": {"a": [1, 9]}}]}
     workload |= {"network": {"graph": "ring", "agents": 4}, "method": "extra"}

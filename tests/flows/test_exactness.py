@@ -54,6 +54,7 @@ def test_under_loss_and_delay_the_limit_is_the_optimum(seed, method, graph, loss
     assert result.converged and distance(result.states, [optimum]) <= 1e-6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("faults", [LinkFaults(loss=0.1), LinkFaults(delay=1)])
 def test_a_dispatch_over_faulty_links_meets_its_demand(faults):
     random = np.random.default_rng(0)

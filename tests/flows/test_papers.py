@@ -109,6 +109,7 @@ def test_the_saddle_point_flow_would_be_unstable_on_a_directed_ring():
     assert Modes(flows.SaddlePoint(1), modes, np.ones(1)).growth > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["reversing-ring", "continuous", "periodic"])
 def test_the_ring_of_30(name):
     agents = costs_of(f"event-triggered-{name}")
@@ -170,6 +171,7 @@ def test_the_papers_svm_dynamics_reach_the_usual_svm():
     assert run("adaptive-3.3-svm").converged
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gain", [0, 0.5])
 def test_the_l2_gain_is_one_for_unit_curvature_whatever_the_weights(gain):
     unit = [costs.Quadratic(1, -k) for k in range(4)]

@@ -11,10 +11,11 @@ from tests.laws.models import MODELS
 from tests.support import long
 
 pytestmark = pytest.mark.filterwarnings("ignore::rayopt.RayoptWarning")
+QUICK_SHARE = 3  # without --long, a quick model meets every third law, and the next two the rest
 CELLS = [
-    (long if model.slow else pytest.param)(model, law)
-    for model in MODELS
-    for law in LAWS
+    (long if model.slow or (row + column) % QUICK_SHARE else pytest.param)(model, law)
+    for row, model in enumerate(sorted(MODELS, key=lambda model: model.slow))
+    for column, law in enumerate(LAWS)
     if law.holds_for(model)
 ]
 # Two fits are each within 1e-8 of the optimum in standardised units, and a score adds up columns.

@@ -57,6 +57,7 @@ def test_plot_has_the_panels_that_apply():
     ] == ["The optimum"]
 
 
+@pytest.mark.long
 def test_a_diverged_run_has_a_report_too(tmp_path, cli):
     with pytest.warns(rayopt.ConvergenceWarning):
         solve(quadratics(4)[0], "ring", method="pi", integrator="euler", step=1e80, out="run")

@@ -84,6 +84,7 @@ def all_cpus_are_free():
     return wait_until(lambda: ray.available_resources().get("CPU") == 2)
 
 
+@pytest.mark.long
 def test_a_wide_fit_merges_among_the_actors(program):
     X, y = rows(3500, 400)
 
@@ -202,6 +203,7 @@ def at_a_terminal(server, *words):
         os.close(ours)
 
 
+@pytest.mark.long
 def test_a_terminal_shows_how_far_busy_actors_have_read(server, tmp_path):
     seen, workload, plugin = tmp_path / "seen", tmp_path / "w.toml", tmp_path / "mine.py"
     plugin.write_text(SLOW_READER)

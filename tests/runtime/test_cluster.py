@@ -133,6 +133,7 @@ def test_actors_die_while_loading_and_in_mid_run(cluster, workloads, capsys, kin
     assert not capsys.readouterr().out  # Ray's own account would spoil --json
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("changed", [False, long(True)])
 def test_a_rebuilt_agent_goes_by_its_rows_and_not_by_their_date(
     cluster, workloads, tmp_path, changed
@@ -270,6 +271,7 @@ def test_cpus_are_held_for_the_run_alone_and_idle_actors_end(cluster, monkeypatc
     wait_until(lambda: not cluster.actors(), 10)
 
 
+@pytest.mark.long
 def test_a_busy_cluster_is_waited_for_and_shared(cluster, caplog):
     agents, optimum = quadratics(5)
     session.connect(cluster.address)
@@ -324,6 +326,7 @@ def test_another_host_on_the_same_port_is_another_cluster(cluster):
         session.connect(f"127.0.0.2:{port}")
 
 
+@pytest.mark.long
 def test_a_ray_dataset_is_fitted_once_through_a_death_and_predicted(cluster):
     import ray
 
@@ -349,6 +352,7 @@ def test_a_ray_dataset_is_fitted_once_through_a_death_and_predicted(cluster):
     assert np.allclose(predicted.prediction.to_numpy(float), whole.predict(frame), 1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", ["drain", long("freeze"), long("kill_node")])
 def test_agents_leave_a_node_that_goes(cluster, workloads, fault):
     content, whole = workloads["consensus"]
@@ -370,6 +374,7 @@ def test_agents_leave_a_node_that_goes(cluster, workloads, fault):
     cluster.kill_node(node)
 
 
+@pytest.mark.long
 def test_a_lost_pinned_site_ends_the_run(cluster, tmp_path):
     options = {"cluster": cluster.address, "pins": [None, "site=node1"], "out": tmp_path / "run"}
     with (

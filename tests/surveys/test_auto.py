@@ -10,6 +10,7 @@ SOURCES = {source.name: source for source in auto_tables.SOURCES}
 TITANIC = SOURCES["datasets/Titanic"]
 
 
+@pytest.mark.long
 def test_auto_predicts_as_well_as_scikit_learn():
     # Large tables: on a few small ones, the luck of the folds moves the median by over 2%.
     names = ("datasets/Titanic", "vcdExtra/Bartlett", "datasets/quakes")

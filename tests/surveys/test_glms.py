@@ -21,9 +21,9 @@ def table():
     )
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(5, marks=pytest.mark.long)])
-def test_whole_tables_agree_with_the_references(count):
-    assert glms.survey(seed=0, count=count).failures == []
+@pytest.mark.long
+def test_whole_tables_agree_with_the_references():
+    assert glms.survey(seed=0, count=5).failures == []
 
 
 @pytest.mark.parametrize(

@@ -46,6 +46,7 @@ def test_the_papers_example(seed=3):
         assert ring_of_30(seed, trigger=T.Periodic(0.4))[0].status == "diverged"
 
 
+@pytest.mark.long
 def test_the_guaranteed_period_is_a_hundred_times_too_careful():
     assert T.guaranteed_period(nx.cycle_graph(30), 1, 2, m=1, M=2) == pytest.approx(
         0.0016, abs=5e-5
@@ -180,6 +181,7 @@ def test_noise_and_quantization_leave_an_error_of_their_size_and_say_so(faults):
     assert 1e-6 < np.abs(result.states - OPTIMUM).max() < 1e-2
 
 
+@pytest.mark.long
 def test_faults_follow_the_seed_and_not_the_placement():
     def run(**options):
         return solve(
