@@ -32,7 +32,7 @@ _LEFT_OUT = 0.02  # of a class's curvature: the many rows that add up to this st
 _SHIFT = 1000  # times the rounding of a block's diagonal, which then stays definite
 _LOOSEST = 0.2  # what a step may leave of the gradient, far from the optimum
 _TIGHTEST = 1e-3  # and near it
-_WEAKEST_RIDGE = 1e-8  # of a unit diagonal; a lower bound than this would let rounding spoil tol
+_WEAKEST_RIDGE = 1e-8  # of the diagonal; a lower bound than this would let rounding spoil tol
 
 
 def _inverse_factor(ridge: Array, gram: Array) -> Array:
@@ -142,12 +142,26 @@ class _RidgedSearch(Search):
         conclude = partial(_after_shear, np.array(rows), free, floor)
         return (yield from self.team.merge([0] * len(self.team), operator.add, conclude))
 
+    def _weights(self, diagonal: Array) -> Array:
+        """Weigh the unknowns so that the ridge is the identity, as its bound is then sharpest.
+
+        An intercept's weight keeps the shear near 1: a class's mean lies about as far from the
+        table's as a row does.
+        """
+        blocks = self.blocks
+        if not blocks.designs[0].intercept:
+            return jacobi_weights(diagonal)
+        ridge, variances = blocks.ridge[:-1], blocks.moments.squares / blocks.moments.weight
+        squares = np.append(ridge, 1 / (1 + (variances / ridge).sum()))
+        return np.tile(np.sqrt(squares) * blocks.T.scale, len(diagonal) // len(squares))
+
     def curvature(self, block: CostBlock, z: Array, diagonal: Array) -> Rounds[Curvature]:
-        weights = jacobi_weights(diagonal)
+        weights = self._weights(diagonal)
         least, none = (yield from self._least(z, weights)), np.zeros((0, len(z)))
-        if not least >= _WEAKEST_RIDGE:
+        weighted = diagonal / weights**2
+        if not least >= _WEAKEST_RIDGE * weighted.max():
             return (yield from super().curvature(block, z, diagonal))
-        return Curvature(least, float(len(z)), weights, none, none, none)  # at most the trace
+        return Curvature(least, float(weighted.sum()), weights, none, none, none)  # the trace
 
     def newton_step(
         self, block: CostBlock, z: Array, here: Evaluation, found: Curvature, allowed: Array
