@@ -22,5 +22,7 @@ setup() {
         .venv/bin/python -m pip install --quiet --editable ".${1:+[$1]}" >&2
         : >"$stamp"
     fi
+    # As an ordinary install would. Where Python may not write bytecode, each actor would compile.
+    .venv/bin/python -m compileall -q rayopt >&2
     PATH="$PWD/.venv/bin:$PATH"
 }
