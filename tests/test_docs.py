@@ -15,7 +15,7 @@ from scipy import optimize, special
 
 import rayopt
 from tests.runtime.processes import Cluster
-from tests.support import ROOT, distance, with_ones
+from tests.support import ROOT, distance, long, with_ones
 
 matplotlib.use("agg")
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("clusters/*.md"), *ROOT.glob("docs/*.md")])
@@ -96,7 +96,11 @@ def follow(blocks, cli, address=None):
             assert is_excerpt(shown, printed), f"{command}\n{printed}"
 
 
-@pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [long(page) if page.stem == "event-triggered" else page for page in GUIDES],  # it has a sweep
+    ids=lambda page: page.name,
+)
 def test_guide(page, cli, monkeypatch):
     # Drawing takes seconds: a run gets no report, and a sweep gets empty figures.
     monkeypatch.setattr(rayopt.Result, "report", lambda *_: None)

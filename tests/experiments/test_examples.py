@@ -53,6 +53,7 @@ def test_each_is_short():
     assert max(len(file.read_text().splitlines()) for file in FILES) <= 30
 
 
+@pytest.mark.long
 def test_fixed_time(monkeypatch):
     H = A.transpose(0, 2, 1) @ A
     x = np.array([np.linalg.lstsq(a, b)[0] for a, b in zip(A, B, strict=True)])

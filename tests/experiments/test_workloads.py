@@ -108,6 +108,7 @@ SWEEP = {
 TIMES = ["seconds", "wall_seconds"]
 
 
+@pytest.mark.long
 def test_a_sweep_has_a_row_for_every_trial_and_the_same_numbers_anywhere(tmp_path):
     sweep = rayopt.bench(SWEEP, out=tmp_path / "sweep")
     assert sweep.table.drop(columns=TIMES).equals(
@@ -135,6 +136,7 @@ def test_a_sweep_has_a_row_for_every_trial_and_the_same_numbers_anywhere(tmp_pat
     )
 
 
+@pytest.mark.long
 def test_an_interrupted_sweep_continues_where_it_stopped(tmp_path, cli):
     def stop_at_five(done, total):
         if done == 5:

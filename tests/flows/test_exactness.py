@@ -37,6 +37,7 @@ def curved_costs(seed, count):
     return agents, brentq(slope, -20, 20, xtol=1e-14)
 
 
+@pytest.mark.long
 @settings(max_examples=15)
 @given(
     seed=st.integers(0, 10**6),

@@ -38,6 +38,7 @@ def test_the_reference_trajectory(case, options):
     np.testing.assert_allclose(result.states, case["expected"], rtol=0, atol=1e-6)
 
 
+@pytest.mark.long
 @cases
 def test_one_actor_per_agent_follows_the_inline_run(case):
     options = {"integrator": "rk4", "step": 0.01, "until": 0.2}

@@ -11,7 +11,7 @@ from tests.laws.models import MODELS
 from tests.support import long
 
 pytestmark = pytest.mark.filterwarnings("ignore::rayopt.RayoptWarning")
-QUICK_SHARE = 3  # without --long, a quick model meets every third law, and the next two the rest
+QUICK_SHARE = 4  # without --long, a quick model meets every fourth law, and the next three the rest
 CELLS = [
     (long if model.slow or (row + column) % QUICK_SHARE else pytest.param)(model, law)
     for row, model in enumerate(sorted(MODELS, key=lambda model: model.slow))

@@ -223,6 +223,7 @@ def test_extreme_scores_alone_are_no_separation(table):
     assert fit(rows, formula="yes ~ x + g", kind="logistic").status == "converged"
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", [rayopt.LogisticRegression, rayopt.PoissonRegressor])
 def test_scikit_learns_checks(kind):

@@ -110,6 +110,7 @@ def test_a_run_folder_loads_whole(name, expected):
     assert {key: loaded[key] for key in before} == before
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["lstsq", "flow"])
 def test_a_run_folder_gets_its_report(name, cli, release):
     assert cli("report", name).status == 0

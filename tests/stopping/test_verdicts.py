@@ -47,6 +47,7 @@ def holds(result, true):
     assert ("unknown" in result.message) == (result.accuracy == np.inf)
 
 
+@pytest.mark.long
 def test_a_slice_of_the_survey():
     runs = [
         run
